@@ -1,0 +1,9 @@
+//! Builds and publishes keyship tables.
+
+mod cells;
+#[doc(hidden)]
+pub mod cli;
+mod input;
+mod publish;
+
+pub use keyship_artifacts::{Error, ErrorKind, Result};

@@ -1,0 +1,1 @@
+//! From staged shards to a committed version, and the upkeep of a store.

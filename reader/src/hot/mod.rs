@@ -1,0 +1,1 @@
+//! Hot rows, kept in a one-memory-access hash table.

@@ -1,0 +1,4 @@
+//! Looks keys up in a keyship table.
+
+#[doc(hidden)]
+pub mod hot;

@@ -1,0 +1,1 @@
+//! Object-store access for keyship tables.
