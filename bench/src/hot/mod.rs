@@ -1,0 +1,1 @@
+//! The suite for the hot-key cache.

@@ -1,0 +1,110 @@
+//! Rows that are functions of their number. Keys are distinct because [`mix`] is a bijection.
+
+use fastrand::Rng;
+
+use super::Record;
+
+pub const ITEM_BYTES: usize = 10;
+
+/// Where each of eight clusters starts among twelve items: 1.5 items a hash. The post gives no
+/// sizes; at 2 a hash, the reverse table would pass cdb's limit of 4 GiB.
+const CLUSTER_STARTS: [u64; 9] = [0, 1, 2, 3, 4, 5, 7, 9, 12];
+
+/// A random-looking bijection for each `stream`, by the finaliser of SplitMix64.
+pub fn mix(number: u64, stream: u64) -> u64 {
+    let mut x = number.wrapping_add((stream + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    x = (x ^ x >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    x = (x ^ x >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    x ^ x >> 31
+}
+
+/// A random id and a random value, both unique.
+pub fn id(number: u64, record: &mut Record) {
+    record.key.extend(mix(number, 0).to_le_bytes());
+    record.value.extend(mix(number, 1).to_le_bytes());
+}
+
+/// An address of about 63 bytes on one of 50,000 sites, and a title of 40 to 80.
+pub fn url(number: u64, Record { key, value }: &mut Record) {
+    let mut random = Rng::with_seed(mix(number, 2));
+    key.extend(b"https://www.");
+    word(&mut Rng::with_seed(mix(random.u64(..50_000), 3)), key);
+    key.extend(b".example");
+    for separator in *b"//-" {
+        key.push(separator);
+        word(&mut random, key);
+    }
+    key.push(b'/');
+    // An odd multiplier permutes the 40-bit numbers.
+    let unique = number.wrapping_mul(0x9e_3779_b97f);
+    key.extend((0..10).map(|digit| b"0123456789abcdef"[(unique >> (4 * digit)) as usize & 15]));
+    let length = random.usize(40..=80);
+    while value.len() < length {
+        word(&mut random, value);
+        value.push(b' ');
+    }
+    value.truncate(length - 1);
+    value.push(b'.');
+}
+
+fn word(random: &mut Rng, out: &mut Vec<u8>) {
+    let bits = random.u64(..).to_le_bytes();
+    for &byte in &bits[..[2, 3, 3, 4, 4, 4, 4, 5][usize::from(bits[7] & 7)]] {
+        out.push(b"bcdfghklmnprstvz"[usize::from(byte & 15)]);
+        out.push(b"aaeeiiou"[usize::from(byte >> 5)]);
+    }
+}
+
+/// A hash and the items of its cluster.
+pub fn cluster(number: u64, record: &mut Record) {
+    record.key.extend(mix(number, 4).to_le_bytes());
+    let (first, place) = (number / 8 * 12, (number % 8) as usize);
+    for member in CLUSTER_STARTS[place]..CLUSTER_STARTS[place + 1] {
+        item(first + member, &mut record.value);
+    }
+}
+
+/// An item and the hash of its cluster.
+pub fn member(number: u64, record: &mut Record) {
+    item(number, &mut record.key);
+    let place = CLUSTER_STARTS.partition_point(|&start| start <= number % 12) as u64 - 1;
+    record.value.extend(mix(number / 12 * 8 + place, 4).to_le_bytes());
+}
+
+fn item(number: u64, out: &mut Vec<u8>) {
+    out.extend(mix(number, 5).to_le_bytes());
+    out.extend((mix(number, 6) as u16).to_le_bytes());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rows(count: u64, row: fn(u64, &mut Record)) -> impl Iterator<Item = Record> {
+        (0..count).map(move |number| {
+            let mut record = Record::default();
+            row(number, &mut record);
+            record
+        })
+    }
+
+    #[test]
+    fn the_posts_two_tables_are_each_others_reverse() {
+        let mut members = rows(1500, member);
+        for cluster in rows(1000, cluster) {
+            for item in cluster.value.chunks(ITEM_BYTES) {
+                let member = members.next().unwrap();
+                assert_eq!((&member.key[..], &member.value), (item, &cluster.key));
+            }
+        }
+        assert!(members.next().is_none());
+    }
+
+    #[test]
+    fn urls_average_63_bytes_and_their_values_60() {
+        let mean = |length: fn(Record) -> usize| {
+            (rows(10_000, url).map(length).sum::<usize>() + 5000) / 10_000
+        };
+        assert_eq!((mean(|record| record.key.len()), mean(|record| record.value.len())), (63, 60));
+    }
+}

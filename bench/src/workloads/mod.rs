@@ -1,0 +1,199 @@
+//! The data sets. Any row can be had by its number, so none needs to be held in memory.
+
+mod contents;
+mod generated;
+mod input;
+mod probes;
+
+use std::cell::OnceCell;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+
+use crate::options::Options;
+pub use contents::HOW_TO_GET_CONTENTS;
+pub use generated::{ITEM_BYTES, mix};
+pub use input::Input;
+pub use probes::{ABSENT, Probe, Probes, fingerprint};
+
+pub const NAMES: [&str; 5] = ["ids", "urls", "contents", "hash-items", "item-hash"];
+
+/// What a key or a value is. Peers without types get the same bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A `u64`, little-endian.
+    Integer,
+    Text,
+    /// An 80-bit item.
+    Item,
+    /// Items, end to end.
+    Items,
+}
+
+impl Kind {
+    /// The length, if it is always the same.
+    pub fn width(self) -> Option<usize> {
+        match self {
+            Self::Integer => Some(8),
+            Self::Item => Some(ITEM_BYTES),
+            Self::Text | Self::Items => None,
+        }
+    }
+}
+
+/// A buffer for one row.
+#[derive(Default)]
+pub struct Record {
+    pub key: Vec<u8>,
+    pub value: Vec<u8>,
+}
+
+enum Source {
+    /// Appends a row by its number. Numbers past the end give keys that are absent.
+    Generated(fn(u64, &mut Record)),
+    Lines(contents::Lines),
+}
+
+/// Rows with distinct keys. In keyship the columns are named `key` and `value`.
+pub struct Workload {
+    pub name: &'static str,
+    pub rows: usize,
+    pub key: Kind,
+    pub value: Kind,
+    /// Where its input and its stores are kept.
+    pub folder: PathBuf,
+    /// Changes when the rows do.
+    pub recipe: String,
+    source: Source,
+    key_order: OnceCell<Vec<u32>>,
+}
+
+impl Workload {
+    /// `None` for contents without its file.
+    pub fn named(name: &str, options: &Options, work: &Path) -> Result<Option<Self>> {
+        use Kind::{Integer, Item, Items, Text};
+        let generated = |name, rows: usize, kinds, row| {
+            Self::generated(name, rows / options.size.divisor(), kinds, row, work)
+        };
+        Ok(Some(match name {
+            "ids" => generated("ids", 20_000_000, (Integer, Integer), generated::id),
+            "urls" => generated("urls", 10_000_000, (Text, Text), generated::url),
+            "hash-items" => {
+                generated("hash-items", 50_000_000, (Integer, Items), generated::cluster)
+            }
+            "item-hash" => generated("item-hash", 75_000_000, (Item, Integer), generated::member),
+            "contents" => {
+                let Some(file) = &options.contents else { return Ok(None) };
+                let lines = contents::Lines::load(file, options.size.divisor(), &work.join(name))?;
+                Self::new("contents", lines.count(), (Text, Text), Source::Lines(lines), work)
+            }
+            _ => bail!("there is no workload {name}"),
+        }))
+    }
+
+    /// Any number of `rows` made by `row`, kept in a folder `name` under `work`.
+    pub fn generated(
+        name: &'static str,
+        rows: usize,
+        kinds: (Kind, Kind),
+        row: fn(u64, &mut Record),
+        work: &Path,
+    ) -> Self {
+        Self::new(name, rows, kinds, Source::Generated(row), work)
+    }
+
+    /// The first `rows` of ids, under another name.
+    pub fn ids(name: &'static str, rows: usize, work: &Path) -> Self {
+        Self::generated(name, rows, (Kind::Integer, Kind::Integer), generated::id, work)
+    }
+
+    fn new(
+        name: &'static str,
+        rows: usize,
+        kinds: (Kind, Kind),
+        source: Source,
+        work: &Path,
+    ) -> Self {
+        let (folder, recipe, key_order) = (work.join(name), String::new(), OnceCell::new());
+        let (key, value) = kinds;
+        let mut workload = Self { name, rows, key, value, folder, recipe, source, key_order };
+        let mut sample = xxhash_rust::xxh3::Xxh3::new();
+        let mut record = Record::default();
+        for number in (0..rows).step_by(rows / 1000 + 1) {
+            workload.row(number, &mut record);
+            sample.update(&record.key);
+            sample.update(&record.value);
+        }
+        let file = if let Source::Lines(lines) = &workload.source { &lines.recipe } else { "" };
+        workload.recipe = format!("{rows} {:x} {file}", sample.digest());
+        workload
+    }
+
+    /// Puts row `number` in `record`. Past [`Workload::rows`] come keys that are not in the set.
+    pub fn row(&self, number: usize, record: &mut Record) {
+        record.key.clear();
+        record.value.clear();
+        match &self.source {
+            Source::Generated(row) => row(number as u64, record),
+            Source::Lines(lines) => lines.row(number, record),
+        }
+    }
+
+    /// Gives `visit` the key and value of each of `numbers`.
+    pub fn visit(
+        &self,
+        numbers: impl IntoIterator<Item = usize>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut record = Record::default();
+        numbers.into_iter().try_for_each(|number| {
+            self.row(number, &mut record);
+            visit(&record.key, &record.value)
+        })
+    }
+
+    /// Visits every row, in the order of the input.
+    pub fn each(&self, visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+        self.visit(0..self.rows, visit)
+    }
+
+    /// Visits every row in byte order of its key, as sorted stores like to be loaded.
+    pub fn each_sorted(&self, visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+        let order = self.key_order.get_or_init(|| {
+            let (mut record, mut tails, mut entries) = (Record::default(), Vec::new(), Vec::new());
+            for number in 0..self.rows {
+                self.row(number, &mut record);
+                let (head, tail) = record.key.split_at(record.key.len().min(8));
+                let mut padded = [0; 8];
+                padded[..head.len()].copy_from_slice(head);
+                entries.push((
+                    u64::from_be_bytes(padded),
+                    tails.len(),
+                    tail.len() as u32,
+                    number as u32,
+                ));
+                tails.extend_from_slice(tail);
+            }
+            let tail = |start: usize, length: u32| &tails[start..][..length as usize];
+            entries.sort_unstable_by(|a, b| {
+                a.0.cmp(&b.0).then_with(|| tail(a.1, a.2).cmp(tail(b.1, b.2)))
+            });
+            entries.iter().map(|entry| entry.3).collect()
+        });
+        self.visit(order.iter().map(|&number| number as usize), visit)
+    }
+
+    /// The size of all keys and of all values.
+    pub fn raw_bytes(&self) -> Result<(u64, u64)> {
+        let folder = self.folder.join("raw-bytes");
+        crate::cache::keep(&folder, &self.recipe, |folder| {
+            let mut sums = (0, 0);
+            self.each(|key, value| {
+                sums = (sums.0 + key.len(), sums.1 + value.len());
+                Ok(())
+            })?;
+            Ok(std::fs::write(folder.join("sums.json"), serde_json::to_vec(&sums)?)?)
+        })?;
+        Ok(serde_json::from_slice(&std::fs::read(folder.join("sums.json"))?)?)
+    }
+}
