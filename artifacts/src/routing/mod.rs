@@ -3,9 +3,12 @@
 //! Long keys hold far more randomness than choosing a shard needs, so a few of their 8-byte
 //! words are hashed in place of the whole.
 
+mod learn;
+
 use serde::{Deserialize, Serialize};
 
 use crate::hash::{KeyHash, fold, scale};
+pub use learn::{is_skewed, learn, sample_size};
 
 /// How keys are spread over shards.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
