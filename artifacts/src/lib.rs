@@ -14,6 +14,7 @@ pub mod manifest;
 pub mod paths;
 pub mod routing;
 pub mod schema;
+pub mod trie;
 pub mod value;
 pub mod varint;
 

@@ -1,0 +1,3 @@
+//! The indexes of a shard: tries over its hashes.
+
+pub mod counted;
