@@ -6,14 +6,23 @@
 //! The writing and the reading half of each structure sit side by side. Nothing here panics,
 //! loops or allocates without bound on any stored byte.
 
+mod bits;
+pub mod compress;
+pub mod cpu;
 mod digest;
 mod error;
 pub mod hash;
 pub mod log;
 pub mod manifest;
+pub mod offsets;
 pub mod paths;
 pub mod routing;
+pub mod row;
 pub mod schema;
+pub mod shard;
+mod tape;
+#[cfg(test)]
+mod testing;
 pub mod trie;
 pub mod value;
 pub mod varint;

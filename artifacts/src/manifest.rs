@@ -8,7 +8,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::routing::Routing;
-use crate::schema::{Column, MAX_NESTING};
+use crate::schema::{Column, DataType, MAX_NESTING};
 use crate::{Digest, Error, FORMAT, FileInfo, Result, check_format};
 
 /// The most shards in a table.
@@ -66,6 +66,17 @@ impl Plan {
     /// The columns that make the key, in key order.
     pub fn key_columns(&self) -> impl Iterator<Item = &Column> + Clone {
         self.key.iter().map(|&position| &self.columns[position])
+    }
+
+    /// The *place* of an entry: the one number that a link or an index stores for it.
+    pub fn place(&self, shard: u32, rank: u64) -> u64 {
+        rank * u64::from(self.shard_count) + u64::from(shard)
+    }
+
+    /// The shard and the rank of a place.
+    pub fn split_place(&self, place: u64) -> (u32, u64) {
+        let count = u64::from(self.shard_count);
+        ((place % count) as u32, place / count)
     }
 
     /// What is wrong with the plan, if anything. Later stages trust a plan that passed.
@@ -229,6 +240,27 @@ impl Manifest {
     /// All distinct keys.
     pub fn keys(&self) -> u64 {
         self.shards.iter().fold(0, |sum, shard| sum.saturating_add(shard.keys))
+    }
+
+    /// The type that holds any place in the table.
+    pub fn place_type(&self) -> DataType {
+        let most_keys = self.shards.iter().map(|shard| shard.keys).max().unwrap_or(0);
+        let places = most_keys.saturating_mul(self.plan.shard_count.into());
+        if places <= 1 << 32 { DataType::UInt32 } else { DataType::UInt64 }
+    }
+
+    /// The columns as users see them: a linked one has the type of the other table's key.
+    pub fn visible_columns(&self) -> Vec<Column> {
+        let mut columns = self.plan.columns.clone();
+        for link in &self.links {
+            let target = &link.manifest.plan;
+            let key_type = target.columns[target.key[0]].data_type.clone();
+            match &mut columns[link.column].data_type {
+                DataType::List(item) => **item = key_type,
+                whole => *whole = key_type,
+            }
+        }
+        columns
     }
 
     /// The shard folders that are not among [`Manifest::shards`]: the codebook, and all those

@@ -66,7 +66,7 @@ pub enum Value<'a> {
     /// A `float64`.
     Float64(f64),
     /// An exact decimal.
-    Decimal(Decimal<'a>),
+    Decimal(Decimal),
     /// Days since 1970-01-01.
     Date(i32),
     /// Units since midnight.
@@ -121,7 +121,7 @@ impl<'a> Value<'a> {
             DataType::Float64 => Self::Float64(number!(f64)),
             DataType::Decimal { scale, .. } => {
                 let whole = Some(cell.len()) == data_type.width();
-                Self::Decimal(whole.then_some(Decimal { cell, scale: *scale })?)
+                Self::Decimal(whole.then(|| Decimal::of_cell(cell, *scale))?)
             }
             DataType::Date => Self::Date(number!(i32)),
             DataType::Time(unit) => Self::Time(number!(i64), *unit),
@@ -161,21 +161,42 @@ fn widen_half(half: u16) -> f32 {
 
 /// An exact decimal. `Display` writes every digit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Decimal<'a> {
-    cell: &'a [u8],
+pub struct Decimal {
+    /// The digits as an integer, in two's complement.
+    cell: [u8; 32],
     scale: i8,
 }
 
-impl Decimal<'_> {
+impl Decimal {
+    /// `unscaled` times 10^-`scale`: `Decimal::new(1250, 2)` is 12.50.
+    pub fn new(unscaled: i128, scale: i8) -> Self {
+        Self::of_cell(&unscaled.to_le_bytes(), scale)
+    }
+
+    fn of_cell(short: &[u8], scale: i8) -> Self {
+        let mut cell = [if short.last().is_some_and(|&top| top >= 0x80) { 0xff } else { 0 }; 32];
+        cell[..short.len()].copy_from_slice(short);
+        Self { cell, scale }
+    }
+
+    /// The cell of this very number in a column of `width` bytes and `scale`, if it has one.
+    #[doc(hidden)]
+    pub fn to_cell(mut self, width: usize, scale: i8) -> Option<Vec<u8>> {
+        if self.scale != scale {
+            let (unscaled, places) = (self.unscaled()?, self.scale.abs_diff(scale));
+            let factor = 10_i128.checked_pow(if unscaled == 0 { 0 } else { places.into() })?;
+            let exact = (unscaled % factor == 0).then_some(unscaled / factor);
+            let rescaled = if scale > self.scale { unscaled.checked_mul(factor) } else { exact };
+            self = Self::new(rescaled?, scale);
+        }
+        let cell = self.cell.get(..width)?;
+        (Self::of_cell(cell, scale) == self).then(|| cell.to_vec())
+    }
+
     /// The digits as an integer, if they fit in an `i128`.
     pub fn unscaled(&self) -> Option<i128> {
-        let (low, high) = self.cell.split_at(self.cell.len().min(16));
-        let fill = if self.is_negative() { 0xff } else { 0 };
-        let mut bytes = [fill; 16];
-        bytes[..low.len()].copy_from_slice(low);
-        let value = i128::from_le_bytes(bytes);
-        (high.iter().all(|&byte| byte == fill) && (value < 0) == self.is_negative())
-            .then_some(value)
+        let value = i128::from_le_bytes(*self.cell.first_chunk()?);
+        (Self::new(value, self.scale) == *self).then_some(value)
     }
 
     /// How many of the digits follow the point.
@@ -184,7 +205,7 @@ impl Decimal<'_> {
     }
 
     fn is_negative(&self) -> bool {
-        self.cell.last().is_some_and(|byte| byte & 0x80 != 0)
+        self.cell[31] >= 0x80
     }
 
     /// The digits of the magnitude, lowest first; none for zero.
@@ -209,7 +230,7 @@ impl Decimal<'_> {
     }
 }
 
-impl fmt::Display for Decimal<'_> {
+impl fmt::Display for Decimal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut digits = self.digits();
         let fraction = self.scale.max(0) as usize;
@@ -337,7 +358,7 @@ mod tests {
             (0, -2, "0"),
             (i128::MIN, 0, "-170141183460469231731687303715884105728"),
         ] {
-            let decimal = Decimal { cell: &unscaled.to_le_bytes(), scale };
+            let decimal = Decimal::new(unscaled, scale);
             assert_eq!(decimal.to_string(), text);
             assert_eq!(decimal.unscaled(), Some(unscaled));
         }

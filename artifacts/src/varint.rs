@@ -10,6 +10,18 @@ pub fn push(out: &mut Vec<u8>, mut value: u64) {
     out.push(value as u8);
 }
 
+/// The bytes that [`push`] appends, and how many they are.
+#[inline]
+pub fn to_array(mut value: u64) -> ([u8; 10], usize) {
+    let (mut bytes, mut used) = ([0; 10], 0);
+    while value >= 0x80 {
+        bytes[used] = value as u8 | 0x80;
+        (value, used) = (value >> 7, used + 1);
+    }
+    bytes[used] = value as u8;
+    (bytes, used + 1)
+}
+
 /// Takes one integer off the front of `bytes`.
 #[inline(always)]
 pub fn take(bytes: &mut &[u8]) -> Option<u64> {

@@ -1,4 +1,67 @@
-//! Looks keys up in a keyship table.
+//! Look keys up in a keyship table, from a local memory map.
+//!
+//! `keyship build` turns Parquet, CSV or JSON Lines into a table: a folder of immutable versions.
+//! This crate reads one inside your process, with no server, no lock and no copy.
+//!
+//! ```no_run
+//! use keyship_reader::Table;
+//!
+//! # fn main() -> keyship_reader::Result<()> {
+//! let table = Table::open("target/quickstart")?; // the newest version
+//! if let Some(row) = table.get("FRA")? {
+//!     let city: &str = row.get("city")?;
+//!     let runways: Option<i64> = row.get("runways")?; // `Option` where a null can occur
+//!     println!("{city} has {runways:?} runways");
+//! }
+//! # Ok(()) }
+//! ```
+//!
+//! # Many keys
+//!
+//! [`Table::get_many`] overlaps the memory accesses of its keys, and is the quickest way to look
+//! up more than a few. A [`ColumnHandle`] saves finding a column by name for each row.
+//!
+//! ```no_run
+//! # fn main() -> keyship_reader::Result<()> {
+//! # let table = keyship_reader::Table::open("target/quickstart")?;
+//! let city = table.column("city")?;
+//! for found in table.get_many(["FRA", "NRT", "???"]) {
+//!     match found? {
+//!         Some(row) => println!("{}", row.get::<&str>(&city)?),
+//!         None => println!("no such airport"),
+//!     }
+//! }
+//! # Ok(()) }
+//! ```
+//!
+//! # Errors
+//!
+//! A missing key is `Ok(None)`. Damage is never a wrong row or a false miss: every page is
+//! checked before its first use, and a failure is an [`Error`] that names the file. Its
+//! [`ErrorKind`] says what to do about it.
 
+mod batch;
+mod cell;
+mod folder;
 #[doc(hidden)]
 pub mod hot;
+#[doc(hidden)]
+pub mod internal;
+mod key;
+mod map;
+mod row;
+mod rows;
+mod schema;
+mod shards;
+mod table;
+
+pub use batch::GetMany;
+pub use cell::FromCell;
+pub use key::Key;
+pub use keyship_artifacts::schema::{Column, DataType, TimeUnit};
+pub use keyship_artifacts::value::{Decimal, Fields, Items, Pairs, Value};
+pub use keyship_artifacts::{Error, ErrorKind, Result};
+pub use row::Row;
+pub use rows::{Rows, Scan};
+pub use schema::{ColumnHandle, ColumnRef};
+pub use table::{Options, Table};

@@ -1,0 +1,85 @@
+//! The plain key and value of one row, wherever their bytes live.
+
+use super::{Field, RecordShape, RowBuffer};
+
+/// A key record and a value record. The value's nulls are left out if it has none.
+#[derive(Clone)]
+pub struct RowData<'a> {
+    null_bytes: usize,
+    place: Place<'a>,
+}
+
+#[derive(Clone)]
+enum Place<'a> {
+    Borrowed { key: &'a [u8], value: &'a [u8] },
+    Owned { key_bytes: usize, buffer: RowBuffer },
+}
+
+impl<'a> RowData<'a> {
+    /// A row that points into a shard. `value` starts with `null_bytes` of nulls.
+    #[inline(always)]
+    pub fn borrowed(key: &'a [u8], value: &'a [u8], null_bytes: usize) -> Self {
+        Self { null_bytes, place: Place::Borrowed { key, value } }
+    }
+
+    /// A row whose `buffer` holds `key_bytes` of key and then the value.
+    #[inline(always)]
+    pub fn owned(buffer: RowBuffer, key_bytes: usize, null_bytes: usize) -> Self {
+        Self { null_bytes, place: Place::Owned { key_bytes, buffer } }
+    }
+
+    /// Stands for a row that could not be decoded: its value has no cell.
+    pub fn malformed() -> Self {
+        Self::borrowed(&[], &[], 1)
+    }
+
+    /// The same row, borrowing nothing.
+    pub fn into_owned(self) -> RowData<'static> {
+        match self.place {
+            Place::Borrowed { key, value } => {
+                let mut buffer = RowBuffer::from(key);
+                buffer.extend_from_slice(value);
+                RowData::owned(buffer, key.len(), self.null_bytes)
+            }
+            Place::Owned { key_bytes, buffer } => RowData::owned(buffer, key_bytes, self.null_bytes),
+        }
+    }
+
+    #[inline(always)]
+    fn records(&self) -> (&[u8], &[u8]) {
+        match &self.place {
+            Place::Borrowed { key, value } => (key, value),
+            Place::Owned { key_bytes, buffer } => buffer.split_at(*key_bytes),
+        }
+    }
+
+    /// The key record, which is empty in a keyless table.
+    #[inline(always)]
+    pub fn key(&self) -> &[u8] {
+        self.records().0
+    }
+
+    /// The value's nulls, which may be left out, and the rest of it.
+    #[inline(always)]
+    pub fn value(&self) -> (&[u8], &[u8]) {
+        self.records().1.split_at_checked(self.null_bytes).unwrap_or_default()
+    }
+
+    /// Appends the whole value record, as [`RecordShape::encode`] makes it.
+    #[inline]
+    pub fn push_value(&self, shape: &RecordShape, out: &mut Vec<u8>) {
+        let (nulls, body) = self.value();
+        out.extend((0..shape.null_bytes).map(|at| nulls.get(at).copied().unwrap_or(0)));
+        out.extend_from_slice(body);
+    }
+
+    /// The cell of `field`, which is `Some(None)` for a null. `None` if the row is malformed.
+    #[inline(always)]
+    pub fn cell(&self, field: &Field) -> Option<Option<&[u8]>> {
+        if field.in_key {
+            return field.cell(self.key()).map(Some);
+        }
+        let (nulls, body) = self.records().1.split_at_checked(self.null_bytes)?;
+        if field.is_null(nulls) { Some(None) } else { field.cell(body).map(Some) }
+    }
+}

@@ -1,0 +1,298 @@
+//! All of a shard but its data: enough to say which bytes hold a key, and to read them.
+
+use std::cmp::Ordering;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::layout::{Entry, Framing, Values};
+use super::meta::{self, Header, Meta};
+use super::Scheme;
+use crate::cpu::{Bmi2, Cpu, Portable};
+use crate::hash::signature;
+use crate::manifest::{ShardFile, ShardInfo};
+use crate::offsets::Offsets;
+use crate::row::{RowBuffer, RowData};
+use crate::trie::Index;
+use crate::{Error, FileInfo, KeyHash, PAGE_BYTES, Result, page_checksum};
+
+/// More than any disk holds, and small enough that no sum over ranks overflows.
+const MAX_KEYS: u64 = 1 << 48;
+
+/// What an entry has for a key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum StoredKey {
+    Plain,
+    Packed,
+    Signature(u8),
+}
+
+/// A shard's `meta.bin`, `index.bin` and `offsets.bin`, verified.
+pub struct Directory {
+    pub(super) index: Index,
+    pub(super) offsets: Offsets,
+    pub(super) framing: Framing,
+    stored_key: StoredKey,
+    compressed: bool,
+    meta: Meta,
+    scheme: Arc<Scheme>,
+    folder: String,
+}
+
+impl Directory {
+    /// Loads shard `number` through `read`, which is asked for the files that `info` lists, apart
+    /// from the data. Errors name the files in `folder`.
+    pub fn open(
+        scheme: Arc<Scheme>,
+        number: u32,
+        info: &ShardInfo,
+        folder: String,
+        mut read: impl FnMut(ShardFile, FileInfo) -> Result<Bytes>,
+    ) -> Result<Self> {
+        let damaged = |file: ShardFile, cause| Error::damaged(format!("{folder}/{}", file.name()), cause);
+        let mut verified = |file| {
+            let Some(expected) = info.file(file) else { return Ok(Bytes::new()) };
+            let bytes = read(file, expected)?;
+            let intact = FileInfo::of(&bytes) == expected;
+            intact.then_some(bytes).ok_or_else(|| damaged(file, "its digest does not match"))
+        };
+        let meta = meta::decode(&verified(ShardFile::Meta)?)
+            .filter(|meta| belongs(&meta.header, &scheme, number, info))
+            .ok_or_else(|| damaged(ShardFile::Meta, "it does not describe this shard"))?;
+        let Header { keys, block_keys, spacing, .. } = meta.header;
+        let index = Index::parse(scheme.plan.index, verified(ShardFile::Index)?, keys, block_keys)
+            .ok_or_else(|| damaged(ShardFile::Index, "it is not an index"))?;
+        let offsets = Offsets::parse(spacing, verified(ShardFile::Offsets)?, index.blocks())
+            .ok_or_else(|| damaged(ShardFile::Offsets, "it does not hold offsets"))?;
+        let compressed = scheme.codebook().is_some();
+        let stored_key = match scheme.plan.keyless {
+            Some(bits) => StoredKey::Signature(bits),
+            None if compressed => StoredKey::Packed,
+            None => StoredKey::Plain,
+        };
+        let framing = Framing::new(&scheme, &meta.header.layout);
+        Ok(Self { index, offsets, framing, stored_key, compressed, meta, scheme, folder })
+    }
+
+    /// The shard's counts and codings.
+    pub fn header(&self) -> &Header {
+        &self.meta.header
+    }
+
+    /// What the table's shards share.
+    pub fn scheme(&self) -> &Arc<Scheme> {
+        &self.scheme
+    }
+
+    /// The blocks that can hold a key with this hash.
+    #[inline(always)]
+    pub fn blocks(&self, cpu: impl Cpu, hash: KeyHash) -> Range<u64> {
+        self.index.find(cpu, hash)
+    }
+
+    /// The block of the entry at `rank`.
+    pub fn block_of(&self, rank: u64) -> Result<u64> {
+        let exists = rank < self.header().keys;
+        exists.then(|| rank / self.header().block_keys).ok_or_else(|| self.malformed())
+    }
+
+    /// The bytes of `data.bin` that hold `blocks`, which exist and are at least one.
+    pub fn span(&self, blocks: Range<u64>) -> Range<u64> {
+        self.block_span(blocks.start).start..self.block_span(blocks.end - 1).end
+    }
+
+    pub(super) fn block_span(&self, block: u64) -> Range<u64> {
+        let span = match Bmi2::detect() {
+            Some(cpu) => cpu.run(
+                #[inline(always)]
+                || self.offsets.span(cpu, block),
+            ),
+            None => self.offsets.span(Portable, block),
+        };
+        span.start..span.end.min(self.header().data_bytes())
+    }
+
+    /// The whole pages around `span`, which is what must be read to check it.
+    pub fn pages_around(&self, span: Range<u64>) -> Result<Range<u64>> {
+        let (page, size) = (PAGE_BYTES as u64, self.header().data_bytes());
+        if span.start > span.end || span.end > size {
+            return Err(self.malformed());
+        }
+        Ok(span.start / page * page..span.end.next_multiple_of(page).min(size))
+    }
+
+    /// Checks `bytes`, which are whole pages of `data.bin` from the byte `start`.
+    pub fn check_pages(&self, start: u64, bytes: &[u8]) -> Result<()> {
+        let checksums = self.meta.checksums.as_chunks().0;
+        for (page, bytes) in (start as usize / PAGE_BYTES..).zip(bytes.chunks(PAGE_BYTES)) {
+            if checksums.get(page) != Some(&page_checksum(bytes).to_le_bytes()) {
+                let cause = format!("the page at byte {} fails its checksum", page * PAGE_BYTES);
+                return Err(self.damaged_data(&cause));
+            }
+        }
+        Ok(())
+    }
+
+    /// The entry of `key` among `blocks`. `read` gives checked bytes of `data.bin`.
+    pub fn search<'a>(
+        &self,
+        mut blocks: Range<u64>,
+        key: &[u8],
+        read: impl Fn(Range<u64>) -> Result<&'a [u8]>,
+    ) -> Result<Option<Entry<'a>>> {
+        if blocks.is_empty() {
+            return Ok(None);
+        }
+        if self.framing.sparse {
+            let mut bytes = read(self.span(blocks.clone()))?;
+            let Header { keys, block_keys, .. } = *self.header();
+            for rank in blocks.start * block_keys..keys.min(blocks.end * block_keys) {
+                let entry = self.framing.take(rank, &mut bytes).ok_or_else(|| self.malformed())?;
+                if self.has_key(&entry, key)? {
+                    return Ok(Some(entry));
+                }
+            }
+            return Ok(None);
+        }
+        // More than one entry means equal hashes, and those entries are in key order.
+        let is_alone = blocks.end - blocks.start == 1;
+        while !blocks.is_empty() {
+            let rank = blocks.start.midpoint(blocks.end - 1);
+            let entry = self.entry_at(rank, &read)?;
+            if is_alone {
+                return Ok(self.has_key(&entry, key)?.then_some(entry));
+            }
+            match self.compare_colliding(&entry, key)? {
+                Ordering::Equal => return Ok(Some(entry)),
+                Ordering::Less => blocks.start = rank + 1,
+                Ordering::Greater => blocks.end = rank,
+            }
+        }
+        Ok(None)
+    }
+
+    /// The entry at `rank`. `read` gives checked bytes of `data.bin`.
+    pub fn entry_at<'a>(
+        &self,
+        rank: u64,
+        read: impl Fn(Range<u64>) -> Result<&'a [u8]>,
+    ) -> Result<Entry<'a>> {
+        let block = self.block_of(rank)?;
+        let mut bytes = read(self.block_span(block))?;
+        let mut entries = (block * self.header().block_keys..=rank).map(|rank| self.framing.take(rank, &mut bytes));
+        entries.try_fold(None, |_, entry| entry.map(Some)).flatten().ok_or_else(|| self.malformed())
+    }
+
+    #[inline(always)]
+    pub(super) fn has_key(&self, entry: &Entry<'_>, key: &[u8]) -> Result<bool> {
+        if self.stored_key == StoredKey::Plain {
+            return Ok(equal(entry.key, key));
+        }
+        self.has_coded_key(entry.key, key)
+    }
+
+    fn has_coded_key(&self, stored: &[u8], key: &[u8]) -> Result<bool> {
+        if let StoredKey::Signature(bits) = self.stored_key {
+            let expected = signature(key, bits).to_le_bytes();
+            return Ok(stored.iter().zip(expected).fold(0, |differ, (a, b)| differ | a ^ b) == 0);
+        }
+        let mut plain = RowBuffer::default();
+        self.push_key(stored, &mut plain)?;
+        Ok(*plain == *key)
+    }
+
+    fn compare_colliding(&self, entry: &Entry<'_>, key: &[u8]) -> Result<Ordering> {
+        if let StoredKey::Signature(_) = self.stored_key {
+            let kept = self.meta.overflow.binary_search_by_key(&entry.rank, |&(rank, _)| rank);
+            return Ok(self.meta.overflow[kept.map_err(|_| self.malformed())?].1[..].cmp(key));
+        }
+        let mut plain = RowBuffer::default();
+        self.push_key(entry.key, &mut plain)?;
+        Ok(plain[..].cmp(key))
+    }
+
+    /// Appends the key record of an entry's `stored` key; nothing in a keyless table.
+    #[inline]
+    pub fn push_key(&self, stored: &[u8], out: &mut RowBuffer) -> Result<()> {
+        match (self.stored_key, self.scheme.packer(&self.header().layout.codings)) {
+            (StoredKey::Signature(_), _) => {}
+            (_, None) => out.extend_from_slice(stored),
+            (_, Some(packer)) => {
+                packer.unpack(&self.scheme.shape.key, &[], stored, out).ok_or_else(|| self.malformed())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The stored values of `entry`: one, unless the table is a list.
+    #[inline(always)]
+    pub fn values<'a>(&self, entry: &Entry<'a>) -> Values<'a> {
+        self.framing.values(entry.payload)
+    }
+
+    /// The plain row for one of the stored values of `entry`. If the caller has the entry's key
+    /// record at hand, it need not be unpacked.
+    #[inline(always)]
+    pub fn row<'a>(
+        &self,
+        entry: &Entry<'a>,
+        known_key: Option<&[u8]>,
+        value: &'a [u8],
+    ) -> Result<RowData<'a>> {
+        if self.compressed {
+            return self.unpack(entry.key, known_key, value);
+        }
+        let key = if self.stored_key == StoredKey::Plain { entry.key } else { &[] };
+        Ok(RowData::borrowed(key, value, self.framing.null_bytes))
+    }
+
+    fn unpack(&self, stored_key: &[u8], known_key: Option<&[u8]>, value: &[u8]) -> Result<RowData<'static>> {
+        let mut buffer = RowBuffer::default();
+        match known_key {
+            Some(key) if self.stored_key == StoredKey::Packed => buffer.extend_from_slice(key),
+            _ => self.push_key(stored_key, &mut buffer)?,
+        }
+        let (key_bytes, null_bytes) = (buffer.len(), self.framing.null_bytes);
+        let unpacked = value.split_at_checked(null_bytes).and_then(|(nulls, packed)| {
+            buffer.extend_from_slice(nulls);
+            let packer = self.scheme.packer(&self.header().layout.codings)?;
+            packer.unpack(&self.scheme.shape.value, nulls, packed, &mut buffer)
+        });
+        unpacked.ok_or_else(|| self.malformed())?;
+        Ok(RowData::owned(buffer, key_bytes, null_bytes))
+    }
+
+    /// The error for bytes that pass their checksums but make no sense.
+    #[cold]
+    pub fn malformed(&self) -> Error {
+        self.damaged_data("its rows do not match the shard's other files")
+    }
+
+    #[cold]
+    pub(super) fn damaged_data(&self, cause: &str) -> Error {
+        Error::damaged(format_args!("{}/{}", self.folder, ShardFile::Data.name()), cause)
+    }
+}
+
+fn belongs(header: &Header, scheme: &Scheme, number: u32, info: &ShardInfo) -> bool {
+    let is_sparse = scheme.plan.index == crate::manifest::IndexCoding::Sparse;
+    let largest_block = if is_sparse { PAGE_BYTES as u64 } else { 1 };
+    let codings = scheme.codebook().map_or(0, |codebook| codebook.0.len());
+    (header.plan, header.number) == (scheme.fingerprint(), number)
+        && (header.rows, header.keys) == (info.rows, info.keys)
+        && (header.data, header.index, header.offsets) == (info.data, info.index, info.offsets)
+        && header.keys <= MAX_KEYS
+        && header.block_keys.is_power_of_two()
+        && header.block_keys <= largest_block
+        && header.layout.codings.len() == codings
+}
+
+/// `a == b`, without a call for the sizes that integer keys have.
+#[inline(always)]
+fn equal(a: &[u8], b: &[u8]) -> bool {
+    if a.len() == b.len() && (8..=16).contains(&a.len()) {
+        return (a.first_chunk::<8>() == b.first_chunk()) & (a.last_chunk::<8>() == b.last_chunk());
+    }
+    a == b
+}

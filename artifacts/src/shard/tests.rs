@@ -1,0 +1,228 @@
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+use std::sync::Arc;
+
+use super::*;
+use crate::compress::{Codebook, ColumnCode, Dictionary, FieldCoding, Symbols};
+use crate::cpu::{Bmi2, Portable};
+use crate::manifest::{IndexCoding, ShardFile, ShardInfo};
+use crate::schema::DataType::{Binary, Int64, Text};
+use crate::{Error, ErrorKind, FileInfo, testing};
+
+const CODINGS: [IndexCoding; 3] = [IndexCoding::Fast, IndexCoding::Compact, IndexCoding::Sparse];
+
+/// Value records by hash and key. The tests choose the hashes, so that they can collide.
+#[derive(Default)]
+struct Model(BTreeMap<(KeyHash, Vec<u8>), Vec<Vec<u8>>>);
+
+impl SortedRows for Model {
+    fn for_each(&mut self, mut visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
+        for ((hash, key), values) in &self.0 {
+            for (nth, value) in values.iter().enumerate() {
+                if !visit(SortedRow { hash: *hash, key, value, repeats_key: nth > 0 })? {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Default, Clone)]
+struct Files(HashMap<ShardFile, Vec<u8>>);
+
+impl ShardSink for Files {
+    fn append(&mut self, file: ShardFile, bytes: &[u8]) -> io::Result<()> {
+        self.0.entry(file).or_default().extend(bytes);
+        Ok(())
+    }
+
+    fn discard(&mut self, file: ShardFile) -> io::Result<()> {
+        self.0.remove(&file);
+        Ok(())
+    }
+
+    fn spool(&mut self) -> io::Result<Box<dyn Spool>> {
+        Ok(Box::new(io::Cursor::new(Vec::new())))
+    }
+
+    fn describe(&self, error: &io::Error) -> Error {
+        Error::io("memory", error)
+    }
+}
+
+impl Files {
+    fn open(&self, scheme: &Arc<Scheme>, info: &ShardInfo) -> Result<Shard> {
+        let read = |file| Bytes::from(self.0.get(&file).cloned().unwrap_or_default());
+        let directory = Directory::open(scheme.clone(), 0, info, "s".into(), |file, _| Ok(read(file)))?;
+        Shard::new(directory, read(ShardFile::Data))
+    }
+}
+
+/// A binary key, and a number, a word and a text as values.
+fn scheme(index: IndexCoding, list: bool, keyless: Option<u8>, compress: bool) -> Arc<Scheme> {
+    let mut plan = testing::plan(&[Binary, Int64, Text, Text], 1);
+    let symbols = || ColumnCode::Symbols(Box::new(Symbols::new([&b"kk"[..], b"tttt", b"1"]).unwrap()));
+    let words = ColumnCode::Dictionary(Dictionary::new([&b"red"[..], b"green"]).unwrap());
+    let codebook = Codebook(vec![symbols(), ColumnCode::None, words, symbols()]).encode();
+    let meta = FileInfo::of(&codebook);
+    let stored = ShardInfo { rows: 0, keys: 0, meta, index: None, offsets: None, data: None };
+    (plan.index, plan.list, plan.keyless) = (index, list, keyless);
+    plan.codebook = compress.then_some(stored);
+    Arc::new(Scheme::new(plan, &codebook, &"codebook").unwrap())
+}
+
+fn value(scheme: &Scheme, number: Option<i64>, word: Option<&str>, text: &str) -> Vec<u8> {
+    let number = number.map(i64::to_le_bytes);
+    let cells = [None, number.as_ref().map(|n| &n[..]), word.map(str::as_bytes), Some(text.as_bytes())];
+    let mut record = Vec::new();
+    scheme.shape.value.encode(&mut record, |column| cells[column]);
+    record
+}
+
+fn random_model(scheme: &Scheme, keys: usize, rng: &mut fastrand::Rng) -> Model {
+    let (even_keys, even_values, nulls, collide) = (rng.bool(), rng.bool(), rng.bool(), rng.bool());
+    let mut model = Model::default();
+    for nth in 0..keys {
+        let key = if even_keys { format!("{nth:08}") } else { format!("{}{nth}", "k".repeat(nth % 150)) };
+        let hash = KeyHash::of(if collide && nth % 50 < 4 { &[] } else { key.as_bytes() });
+        let rows = if scheme.plan.list { rng.usize(1..4) } else { 1 };
+        let values = (0..rows).map(|_| {
+            let number = Some(rng.i64(-300..300)).filter(|_| !nulls || rng.u8(..) > 20);
+            if even_values {
+                return value(scheme, number, Some("red"), "ttt");
+            }
+            let word = rng.choice([Some("red"), Some("green"), Some("other"), None]).unwrap();
+            value(scheme, number, word, &"t".repeat(rng.usize(..200)))
+        });
+        model.0.insert((hash, key.into()), values.collect());
+    }
+    model
+}
+
+fn rows_of(shard: &Shard, entry: &Entry<'_>) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+    let directory = shard.directory();
+    let plain = directory.values(entry).map(|stored| {
+        let row = directory.row(entry, None, stored.ok_or_else(|| directory.malformed())?)?;
+        let mut value = Vec::new();
+        row.push_value(&directory.scheme().shape.value, &mut value);
+        Ok((row.key().to_vec(), value))
+    });
+    plain.collect()
+}
+
+/// Writes the model, and reads it back by key, by rank and in order.
+fn check(scheme: &Arc<Scheme>, model: &mut Model) -> (Shard, Files, ShardInfo) {
+    let mut files = Files::default();
+    let info = write_shard(scheme, 0, model, &mut files).unwrap();
+    assert_eq!(info.files().count(), files.0.len());
+    let shard = files.open(scheme, &info).unwrap();
+    assert_eq!(shard.entries().count(), model.0.len());
+    for (((hash, key), values), entry) in model.0.iter().zip(shard.entries()) {
+        let entry = entry.unwrap();
+        assert_eq!(shard.get(Portable, *hash, key), Ok(Some(entry)));
+        assert_eq!(shard.entry_at(entry.rank), Ok(entry));
+        if let Some(cpu) = Bmi2::detect() {
+            assert_eq!(shard.get(cpu, *hash, key), Ok(Some(entry)));
+        }
+        let stored_key = if scheme.plan.keyless.is_some() { Vec::new() } else { key.clone() };
+        let expected = values.iter().map(|value| (stored_key.clone(), value.clone())).collect();
+        assert_eq!(rows_of(&shard, &entry), Ok(expected));
+        if scheme.plan.keyless.is_none_or(|bits| bits == 64) {
+            let absent = [key, &b"?"[..]].concat();
+            assert_eq!(shard.get(Portable, *hash, &absent), Ok(None));
+            assert_eq!(shard.get(Portable, KeyHash::of(&absent), &absent), Ok(None));
+        }
+    }
+    (shard, files, info)
+}
+
+#[test]
+fn every_combination_of_options_reads_back() {
+    let mut rng = fastrand::Rng::with_seed(6);
+    for index in CODINGS {
+        for keyless in [None, Some(0), Some(12), Some(64)] {
+            for (list, compress) in [(false, false), (true, false), (false, true), (true, true)] {
+                if index == IndexCoding::Sparse && keyless.is_some() {
+                    continue;
+                }
+                let scheme = scheme(index, list, keyless, compress);
+                for keys in [0, 1, 2, 3, 64, 161, 300, 700, 1500] {
+                    check(&scheme, &mut random_model(&scheme, keys, &mut rng));
+                }
+            }
+        }
+    }
+}
+
+fn even_model(scheme: &Scheme, keys: u64) -> Model {
+    let entry = |nth: u64| {
+        let key = nth.to_le_bytes().to_vec();
+        ((KeyHash::of(&key), key), vec![value(scheme, Some(nth as i64), Some("red"), "t")])
+    };
+    Model((0..keys).map(entry).collect())
+}
+
+#[test]
+fn rows_of_one_size_cost_nothing_beyond_their_cells() {
+    let scheme = scheme(IndexCoding::Fast, false, None, false);
+    let (_, _, info) = check(&scheme, &mut even_model(&scheme, 2000));
+    assert_eq!((info.offsets, info.data.unwrap().bytes), (None, 2000 * (8 + 8 + 4 + 1)));
+}
+
+#[test]
+fn a_null_or_a_longer_row_after_the_guess_changes_the_layout() {
+    let scheme = scheme(IndexCoding::Fast, false, None, false);
+    for (number, text, has_offsets) in [(None, "t", false), (Some(1), "longer", true)] {
+        let mut model = even_model(&scheme, 2000);
+        *model.0.last_entry().unwrap().get_mut() = vec![value(&scheme, number, Some("red"), text)];
+        let (shard, _, info) = check(&scheme, &mut model);
+        assert_eq!(shard.directory().header().layout.has_nulls, number.is_none());
+        assert_eq!(info.offsets.is_some(), has_offsets);
+    }
+}
+
+#[test]
+fn compression_narrows_integers_and_numbers_known_words() {
+    let scheme = scheme(IndexCoding::Fast, false, None, true);
+    let (shard, ..) = check(&scheme, &mut even_model(&scheme, 2000));
+    let codings = &shard.directory().header().layout.codings;
+    assert_eq!(codings[1..3], [FieldCoding::Narrow { least: 0, width: 2 }, FieldCoding::Code]);
+}
+
+#[test]
+fn the_empty_key_and_megabyte_rows_read_back() {
+    for index in CODINGS {
+        let scheme = scheme(index, false, None, false);
+        let mut model = even_model(&scheme, 10);
+        for (key, text) in [(vec![], 0), (vec![7; 3 << 20], 1), (vec![8], 5 << 20)] {
+            let value = value(&scheme, Some(1), None, &"t".repeat(text));
+            model.0.insert((KeyHash::of(&key), key), vec![value]);
+        }
+        check(&scheme, &mut model);
+    }
+}
+
+#[test]
+fn any_changed_byte_gives_the_right_answer_or_names_the_file() {
+    let scheme = scheme(IndexCoding::Fast, false, None, false);
+    let mut model = even_model(&scheme, 250);
+    model.0.insert((KeyHash(1), b"k".into()), vec![value(&scheme, None, None, "")]);
+    let (_, files, info) = check(&scheme, &mut model);
+    for (file, stored) in info.files() {
+        for at in (0..stored.bytes as usize).step_by(3) {
+            let mut damaged = files.clone();
+            damaged.0.get_mut(&file).unwrap()[at] ^= 4;
+            let read_all = damaged.open(&scheme, &info).and_then(|shard| {
+                model.0.iter().try_for_each(|((hash, key), values)| {
+                    let entry = shard.get(Portable, *hash, key)?.expect("a false miss");
+                    assert_eq!(rows_of(&shard, &entry)?[0].1, values[0]);
+                    Ok(())
+                })
+            });
+            let error = read_all.unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::FetchAgain);
+            assert!(error.to_string().contains(file.name()), "{error}");
+        }
+    }
+}

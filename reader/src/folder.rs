@@ -1,0 +1,104 @@
+//! Finds a version in a table's folder, and keeps its files from being collected.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::Path;
+
+use keyship_artifacts::log::LogEntry;
+use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
+use keyship_artifacts::{Error, ErrorKind, Result, Version, paths};
+
+/// A version whose manifest is locked. Clean-up in any process leaves its files alone.
+pub(crate) struct Held {
+    pub(crate) entry: LogEntry,
+    _lock: File,
+}
+
+/// Opens `wanted`, or else the newest version.
+pub(crate) fn hold(root: &Path, wanted: Option<Version>) -> Result<(Held, Manifest)> {
+    let Some(wanted) = wanted else {
+        let mut version = newest(root)?;
+        // Between listing and locking, the version may be replaced and collected.
+        loop {
+            match (hold_version(root, version, "it is missing"), version) {
+                (Err(error), tried) => {
+                    version = newest(root).ok().filter(|&now| now != tried).ok_or(error)?;
+                }
+                (held, _) => return held,
+            }
+        }
+    };
+    if !root.join(paths::log_entry(wanted)).exists() {
+        let (newest, root) = (newest(root)?, root.display());
+        return Err(Error::call(format_args!(
+            "{root}: there is no version {wanted} here; the newest is {newest}"
+        )));
+    }
+    hold_version(root, wanted, "it is missing, most likely because gc collected that version")
+}
+
+/// The highest version in the log.
+pub(crate) fn newest(root: &Path) -> Result<Version> {
+    // Read first: the hint is written after its entry, so the listing cannot lack that entry.
+    let hint = File::open(root.join(paths::LATEST)).and_then(|file| io::read_to_string(file.take(32)));
+    let hint = hint.ok().and_then(|text| text.trim().parse().ok()).map(Version);
+    let log = root.join(paths::LOG);
+    let mut listed = None;
+    match fs::read_dir(&log) {
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {}
+        files => {
+            let failed = |error| Error::io(log.display(), &error);
+            for file in files.map_err(failed)? {
+                listed = listed.max(file.map_err(failed)?.file_name().to_str().and_then(paths::version_of));
+            }
+        }
+    }
+    if let Some(hint) = hint.filter(|&hint| Some(hint) > listed) {
+        let (entry, hint) = (root.join(paths::log_entry(hint)), root.join(paths::LATEST));
+        let cause = format_args!("it is missing, though {} names it", hint.display());
+        return Err(Error::damaged(entry.display(), cause));
+    }
+    listed.ok_or_else(|| {
+        let way_out = if root.to_string_lossy().contains("://") {
+            "`Table` opens a local folder; use `Replica`, `Remote` or `keyship sync` for a URL"
+        } else {
+            "check the path, or make a table with `keyship build`"
+        };
+        Error::call(format_args!("{}: no table is here; {way_out}", root.display()))
+    })
+}
+
+fn hold_version(root: &Path, version: Version, if_missing: &str) -> Result<(Held, Manifest)> {
+    let path = root.join(paths::log_entry(version));
+    let file = File::open(&path).map_err(|error| Error::io(path.display(), &error))?;
+    let entry = LogEntry::decode(&read_small(&file, &path)?, version, &path.display())?;
+
+    let path = root.join(paths::manifest(entry.manifest));
+    let missing = || {
+        let message = format_args!("{}: version {version} needs it, but {if_missing}", path.display());
+        Error::new(ErrorKind::FetchAgain, message)
+    };
+    let file = File::open(&path).map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => missing(),
+        _ => Error::io(path.display(), &error),
+    })?;
+    // A file system without locks can still be read; only gc's grace period protects it there.
+    let _ = file.lock_shared();
+    // Clean-up removes the manifest while it holds the lock alone, and only then the shards.
+    if !path.exists() {
+        return Err(missing());
+    }
+    let manifest = Manifest::decode(&read_small(&file, &path)?, entry.manifest, &path.display())?;
+    Ok((Held { entry, _lock: file }, manifest))
+}
+
+fn read_small(mut file: &File, path: &Path) -> Result<Vec<u8>> {
+    let failed = |error| Error::io(path.display(), &error);
+    let size = file.metadata().map_err(failed)?.len();
+    if size > MAX_MANIFEST_BYTES {
+        return Err(Error::damaged(path.display(), "it is far too large"));
+    }
+    let mut bytes = vec![0; size as usize];
+    file.read_exact(&mut bytes).map_err(failed)?;
+    Ok(bytes)
+}

@@ -1,0 +1,221 @@
+//! One version of a table, and the ways to look into it.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use keyship_artifacts::schema::Column;
+use keyship_artifacts::value::Value;
+use keyship_artifacts::{Error, KeyHash, Result, Version};
+
+use crate::batch::GetMany;
+use crate::folder::{self, Held};
+use crate::key::Key;
+use crate::map::Access;
+use crate::row::Row;
+use crate::rows::{Rows, Scan};
+use crate::schema::{ColumnHandle, ColumnRef};
+use crate::shards::Shards;
+
+/// One version of a table. It never changes, is cheap to clone, and is shared freely by threads.
+///
+/// Opening reads two small files; each shard is mapped and verified on its first use. After
+/// that, [`Table::get`] takes no lock and allocates nothing, unless a long row is compressed.
+/// While any clone lives, `keyship gc` and replicas leave the version's files alone.
+#[derive(Clone)]
+pub struct Table(Arc<Snapshot>);
+
+struct Snapshot {
+    shards: Shards,
+    is_list: bool,
+    held: Held,
+}
+
+/// How to open a [`Table`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Options {
+    version: Option<Version>,
+    access: Access,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { version: None, access: Access::Resident }
+    }
+}
+
+impl Options {
+    /// Opens this version, not the newest.
+    pub fn version(mut self, version: u64) -> Self {
+        self.version = Some(Version(version));
+        self
+    }
+
+    /// Whether rows are loaded and mapped in pieces of 2 MiB, as they are by default. Turn it off
+    /// for a table that does not fit in memory, so that a lookup reads only its own page.
+    /// A table with a sparse index is always read that way.
+    pub fn huge_pages(mut self, wanted: bool) -> Self {
+        self.access = if wanted { Access::Resident } else { Access::Paged };
+        self
+    }
+
+    /// Tells the system that the table will be read from start to end.
+    #[doc(hidden)]
+    pub fn sequential(mut self) -> Self {
+        self.access = Access::Sequential;
+        self
+    }
+
+    /// Opens the table in the folder `path`.
+    pub fn open(&self, path: impl AsRef<Path>) -> Result<Table> {
+        let path = path.as_ref();
+        let (held, manifest) = folder::hold(path, self.version)?;
+        // Shards are mapped later, when the working directory or a link may lead elsewhere.
+        let root = path.canonicalize().map_err(|error| Error::io(path.display(), &error))?;
+        let is_list = manifest.plan.list;
+        let shards = Shards::open(&root, manifest, self.access)?;
+        Ok(Table(Arc::new(Snapshot { shards, is_list, held })))
+    }
+}
+
+impl Table {
+    /// Opens the newest version of the table in the folder `path`.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::options().open(path)
+    }
+
+    /// Other ways to open a table.
+    pub fn options() -> Options {
+        Options::default()
+    }
+
+    /// The row of `key`. In a table built with `--on-duplicate list`, use [`Table::get_all`].
+    ///
+    /// ```no_run
+    /// # fn read(by_name: keyship_reader::Table, by_id: keyship_reader::Table, by_pair: keyship_reader::Table) -> keyship_reader::Result<()> {
+    /// by_name.get("FRA")?;
+    /// by_id.get(42)?;
+    /// by_pair.get(("FRA", 2026))?;
+    /// # Ok(()) }
+    /// ```
+    #[inline]
+    pub fn get(&self, key: impl Key) -> Result<Option<Row<'_>>> {
+        self.refuse_list()?;
+        let shards = self.shards();
+        shards.schema.key.with(&key, |key| shards.get(key))
+    }
+
+    /// What [`Table::get`] gives for each key, in order, and several times as fast.
+    pub fn get_many<K: IntoIterator<Item: Key>>(&self, keys: K) -> GetMany<'_, K::IntoIter> {
+        GetMany::new(self, keys.into_iter())
+    }
+
+    /// The rows of `key`, in the order of the input. A table that is not a list has one at most.
+    #[inline]
+    pub fn get_all(&self, key: impl Key) -> Result<Rows<'_>> {
+        let shards = self.shards();
+        Rows::of_entry(shards, shards.schema.key.with(&key, |key| shards.find(key))?)
+    }
+
+    /// The rows that have `value` in a column that the table was built `--also-by`.
+    pub fn get_by(&self, column: impl ColumnRef, value: impl Key) -> Result<Rows<'_>> {
+        let shards = self.shards();
+        let position = shards.schema.resolve(&column)?;
+        let Some((_, index)) = shards.indexes.iter().find(|index| index.0 == position) else {
+            let name = &self.columns()[position].name;
+            return Err(Error::call(format_args!(
+                "the table has no index on column {name:?}; build it with --also-by {name:?}"
+            )));
+        };
+        let field = &shards.schema.scheme.shape.fields[position];
+        let rows = index.schema.key.with(&value, |cell| {
+            let mut rows = Vec::new();
+            for candidate in Rows::of_entry(index, index.find(cell)?)? {
+                let Value::UInt(place) = candidate.stored(index.schema.columns.len() - 1)? else { continue };
+                // The index stores no values, so the rows themselves decide.
+                let found = Rows::of_entry(shards, Some(shards.at(place)?))?;
+                let before = rows.len();
+                rows.extend(found.filter(|row| row.data.cell(field) == Some(Some(cell))));
+                if rows.len() == before {
+                    break;
+                }
+            }
+            Ok(Some(rows))
+        })?;
+        Ok(Rows::collected(rows.unwrap_or_default()))
+    }
+
+    /// Every row, in no useful order.
+    pub fn scan(&self) -> Scan<'_> {
+        Scan::new(self.shards(), 0..self.shard_count())
+    }
+
+    /// Finds a column once, to read it from many rows.
+    pub fn column(&self, name: &str) -> Result<ColumnHandle> {
+        self.shards().schema.handle(name)
+    }
+
+    /// All columns, those of the key included.
+    pub fn columns(&self) -> &[Column] {
+        &self.shards().schema.columns
+    }
+
+    /// The columns of the key, in the order in which a tuple gives them.
+    pub fn key_columns(&self) -> impl Iterator<Item = &Column> {
+        self.shards().schema.scheme.plan.key_columns()
+    }
+
+    /// The number of this version, counted from 1.
+    pub fn version(&self) -> u64 {
+        self.0.held.entry.version.0
+    }
+
+    /// When this version was published.
+    pub fn created(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.0.held.entry.created_ms)
+    }
+
+    /// The number of rows.
+    pub fn row_count(&self) -> u64 {
+        self.shards().infos.iter().fold(0, |sum, shard| sum.saturating_add(shard.rows))
+    }
+
+    /// The number of shards.
+    pub fn shard_count(&self) -> u32 {
+        self.shards().schema.scheme.plan.shard_count
+    }
+
+    /// The shard that has `key` if any has, counted from 0. `None` if the key's type has no such value.
+    pub fn shard_of(&self, key: impl Key) -> Result<Option<u32>> {
+        let shards = self.shards();
+        shards.schema.key.with(&key, |key| Ok(Some(shards.route(key, KeyHash::of(key)))))
+    }
+
+    /// Maps, loads and checks every shard now, so that no lookup has to.
+    pub fn warm(&self) -> Result<()> {
+        self.shards().warm()
+    }
+
+    #[inline(always)]
+    pub(crate) fn shards(&self) -> &Shards {
+        &self.0.shards
+    }
+
+    #[inline(always)]
+    pub(crate) fn refuse_list(&self) -> Result<()> {
+        if self.0.is_list {
+            return Err(Error::call("a key of this table can have many rows; use `get_all`"));
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut table = f.debug_struct("Table");
+        table.field("version", &self.version()).field("rows", &self.row_count());
+        table.finish_non_exhaustive()
+    }
+}
