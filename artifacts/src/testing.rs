@@ -6,7 +6,8 @@ use crate::schema::{Column, DataType};
 
 /// A plan of one shard, whose key is the first `key_columns` of columns with these types.
 pub(crate) fn plan(types: &[DataType], key_columns: usize) -> Plan {
-    let column = |(at, data_type): (usize, &DataType)| Column::new(format!("c{at}"), data_type.clone());
+    let column =
+        |(at, data_type): (usize, &DataType)| Column::new(format!("c{at}"), data_type.clone());
     Plan {
         columns: types.iter().enumerate().map(column).collect(),
         key: (0..key_columns).collect(),

@@ -51,7 +51,8 @@ impl<'t, I: Iterator<Item: Key>> GetMany<'t, I> {
     }
 
     fn refill(&mut self) {
-        let (shards, Window { records, lookups, answered }) = (self.table.shards(), &mut self.window);
+        let (shards, Window { records, lookups, answered }) =
+            (self.table.shards(), &mut self.window);
         records.clear();
         lookups.clear();
         *answered = 0;
@@ -71,7 +72,12 @@ impl<'t, I: Iterator<Item: Key>> GetMany<'t, I> {
                 Ok(None) => (KeyHash::default(), State::Miss),
                 Err(error) => (KeyHash::default(), State::Failed(error)),
             };
-            lookups.push(Lookup { key: start..records.len(), hash, probe: Probe::default(), state });
+            lookups.push(Lookup {
+                key: start..records.len(),
+                hash,
+                probe: Probe::default(),
+                state,
+            });
         }
         self.window.locate(shards);
     }
@@ -93,7 +99,8 @@ impl<'t> Window<'t> {
         for Lookup { key, hash, state, .. } in &mut self.lookups {
             if let State::Encoded = state {
                 let shard = shards.shard(shards.route(&self.records[key.clone()], *hash));
-                *state = shard.inspect(|shard| shard.begin(*hash)).map_or_else(State::Failed, State::In);
+                *state =
+                    shard.inspect(|shard| shard.begin(*hash)).map_or_else(State::Failed, State::In);
             }
         }
         for lookup in &mut self.lookups {
@@ -116,7 +123,9 @@ impl<'t> Window<'t> {
             State::In(shard) => {
                 let key = &self.records[lookup.key.clone()];
                 match shard.finish(&lookup.probe, key) {
-                    Ok(Some(entry)) => shards.row((shard, entry), Some(key), entry.payload).map(Some),
+                    Ok(Some(entry)) => {
+                        shards.row((shard, entry), Some(key), entry.payload).map(Some)
+                    }
                     Ok(None) => Ok(None),
                     Err(error) => Err(error),
                 }

@@ -109,7 +109,8 @@ impl<'a> Decode<'a> for &'a str {
 impl<'a> Decode<'a> for &'a [u8] {
     #[inline]
     fn decode(data_type: &'a DataType, cell: &'a [u8]) -> Option<Self> {
-        matches!(data_type, DataType::Text | DataType::Binary | DataType::FixedBinary(_)).then_some(cell)
+        matches!(data_type, DataType::Text | DataType::Binary | DataType::FixedBinary(_))
+            .then_some(cell)
     }
 }
 

@@ -40,16 +40,19 @@ pub(crate) fn hold(root: &Path, wanted: Option<Version>) -> Result<(Held, Manife
 /// The highest version in the log.
 pub(crate) fn newest(root: &Path) -> Result<Version> {
     // Read first: the hint is written after its entry, so the listing cannot lack that entry.
-    let hint = File::open(root.join(paths::LATEST)).and_then(|file| io::read_to_string(file.take(32)));
+    let hint =
+        File::open(root.join(paths::LATEST)).and_then(|file| io::read_to_string(file.take(32)));
     let hint = hint.ok().and_then(|text| text.trim().parse().ok()).map(Version);
     let log = root.join(paths::LOG);
     let mut listed = None;
     match fs::read_dir(&log) {
-        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {}
+        Err(error)
+            if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {}
         files => {
             let failed = |error| Error::io(log.display(), &error);
             for file in files.map_err(failed)? {
-                listed = listed.max(file.map_err(failed)?.file_name().to_str().and_then(paths::version_of));
+                listed = listed
+                    .max(file.map_err(failed)?.file_name().to_str().and_then(paths::version_of));
             }
         }
     }
@@ -75,7 +78,8 @@ fn hold_version(root: &Path, version: Version, if_missing: &str) -> Result<(Held
 
     let path = root.join(paths::manifest(entry.manifest));
     let missing = || {
-        let message = format_args!("{}: version {version} needs it, but {if_missing}", path.display());
+        let message =
+            format_args!("{}: version {version} needs it, but {if_missing}", path.display());
         Error::new(ErrorKind::FetchAgain, message)
     };
     let file = File::open(&path).map_err(|error| match error.kind() {

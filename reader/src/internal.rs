@@ -19,7 +19,8 @@ const RESIDENT_BYTES: usize = 4 << 20;
 /// The scheme of `plan`, whose codebook, if it has one, is in the shard folder `codebook`.
 pub fn load_scheme(plan: Plan, codebook: Option<&Path>) -> Result<Arc<Scheme>> {
     let path = codebook.unwrap_or(Path::new("")).join(ShardFile::Meta.name());
-    let stored = plan.codebook.as_ref().map(|info| map::load(&path, info.meta.bytes, Access::Sequential));
+    let stored =
+        plan.codebook.as_ref().map(|info| map::load(&path, info.meta.bytes, Access::Sequential));
     let (bytes, _) = stored.transpose()?.unwrap_or_default();
     Scheme::new(plan, &bytes, &path.display()).map(Arc::new)
 }
@@ -47,7 +48,8 @@ impl MappedShard {
             maps.extend(map);
             Ok(bytes)
         };
-        let directory = Directory::open(scheme, number, info, folder.display().to_string(), &mut load)?;
+        let directory =
+            Directory::open(scheme, number, info, folder.display().to_string(), &mut load)?;
         let data = info.data.map(|stored| load(ShardFile::Data, stored)).transpose()?;
         Ok(Self { shard: Shard::new(directory, data.unwrap_or_default())?, maps })
     }

@@ -144,12 +144,17 @@ impl KeyCodec {
     pub(crate) fn new(scheme: &Scheme) -> Self {
         let columns: Vec<Column> = scheme.plan.key_columns().cloned().collect();
         let shortcut = match &columns[..] {
-            [only] if matches!(only.data_type, DataType::Text | DataType::Binary) => Shortcut::Bytes,
+            [only] if matches!(only.data_type, DataType::Text | DataType::Binary) => {
+                Shortcut::Bytes
+            }
             [only] => integer_range(&only.data_type).unwrap_or(Shortcut::None),
             _ => Shortcut::None,
         };
         let fields = scheme.shape.key.fields.iter().filter_map(|field| {
-            Some((scheme.plan.key.iter().position(|&column| column == field.column)?, field.has_length()))
+            Some((
+                scheme.plan.key.iter().position(|&column| column == field.column)?,
+                field.has_length(),
+            ))
         });
         Self { shortcut, columns, fields: fields.collect() }
     }
@@ -198,7 +203,8 @@ impl KeyCodec {
         for &(nth, has_length) in &self.fields {
             let part = few.get(nth).copied().unwrap_or_else(|| more[nth - STACK_PARTS]);
             let (start, column) = (record.len(), &self.columns[nth]);
-            possible &= push_cell(&column.data_type, part, &mut record).ok_or_else(|| other_kind(column, part))?;
+            possible &= push_cell(&column.data_type, part, &mut record)
+                .ok_or_else(|| other_kind(column, part))?;
             if has_length {
                 let (length, used) = varint::to_array((record.len() - start) as u64);
                 record.extend_from_slice(&length[..used]);
@@ -226,7 +232,9 @@ fn push_cell(data_type: &DataType, part: Part<'_>, out: &mut RowBuffer) -> Optio
         data_type.width().is_none_or(|width| width == cell.len())
     };
     Some(match (part, data_type) {
-        (Part::Bytes(bytes), DataType::Text | DataType::Binary | DataType::FixedBinary(_)) => push(bytes),
+        (Part::Bytes(bytes), DataType::Text | DataType::Binary | DataType::FixedBinary(_)) => {
+            push(bytes)
+        }
         (Part::Bool(truth), DataType::Bool) => push(&[truth.into()]),
         (Part::Decimal(decimal), DataType::Decimal { scale, .. }) => {
             decimal.to_cell(data_type.width()?, *scale).is_some_and(|cell| push(&cell))
@@ -235,7 +243,9 @@ fn push_cell(data_type: &DataType, part: Part<'_>, out: &mut RowBuffer) -> Optio
             push_cell(data_type, Part::Decimal(&Decimal::new(number, 0)), out)?
         }
         (Part::Integer(number), _) => {
-            let Shortcut::Integer { width, least, greatest } = integer_range(data_type)? else { return None };
+            let Shortcut::Integer { width, least, greatest } = integer_range(data_type)? else {
+                return None;
+            };
             (least..=greatest).contains(&number) && push(&number.to_le_bytes()[..width])
         }
         (Part::Value(value), _) => match part_of(value, data_type)? {

@@ -53,7 +53,10 @@ pub(crate) fn load(path: &Path, size: u64, access: Access) -> Result<(Bytes, Opt
     let file = File::open(path).map_err(failed)?;
     let found = file.metadata().map_err(failed)?.len();
     if found != size {
-        return Err(Error::damaged(path.display(), format_args!("it has {found} bytes, not {size}")));
+        return Err(Error::damaged(
+            path.display(),
+            format_args!("it has {found} bytes, not {size}"),
+        ));
     }
     if size < SMALLEST_MAP {
         let mut bytes = vec![0; size as usize];

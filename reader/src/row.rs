@@ -31,7 +31,9 @@ impl<'t> Row<'t> {
     #[inline(always)]
     pub fn get<'r, T: FromCell<'r>>(&'r self, column: impl ColumnRef) -> Result<T> {
         let position = self.schema.resolve(&column)?;
-        let Some(field) = &self.schema.readable[position] else { return Err(self.not_stored(position)) };
+        let Some(field) = &self.schema.readable[position] else {
+            return Err(self.not_stored(position));
+        };
         let data_type = &self.schema.columns[position].data_type;
         let decoded = self.data.cell(field).and_then(|cell| T::decode_nullable(data_type, cell));
         decoded.ok_or_else(|| self.not_a(position, std::any::type_name::<T>()))
@@ -88,12 +90,18 @@ impl<'t> Row<'t> {
         let Column { name, data_type, .. } = &self.schema.columns[position];
         let (value, way_out) = match self.stored(position) {
             Ok(Value::Null) => ("null".into(), "read it as an `Option`"),
-            Ok(Value::Int(number)) => (format!("the {data_type} {number}"), "read it as a type that holds it"),
-            Ok(Value::UInt(number)) => (format!("the {data_type} {number}"), "read it as a type that holds it"),
+            Ok(Value::Int(number)) => {
+                (format!("the {data_type} {number}"), "read it as a type that holds it")
+            }
+            Ok(Value::UInt(number)) => {
+                (format!("the {data_type} {number}"), "read it as a type that holds it")
+            }
             Ok(_) => (data_type.to_string(), "see `FromCell` for the types that it can be read as"),
             Err(malformed) => return malformed,
         };
-        Error::call(format_args!("column {name:?} is {value}, which is not a `{wanted}`; {way_out}"))
+        Error::call(format_args!(
+            "column {name:?} is {value}, which is not a `{wanted}`; {way_out}"
+        ))
     }
 }
 
@@ -148,14 +156,21 @@ impl<'t> Row<'t> {
             return Ok(keys.pop().flatten());
         };
         let mut cell = Vec::new();
-        keyship_artifacts::value::push_list(&mut cell, item_type, keys.iter().map(Option::as_deref));
+        keyship_artifacts::value::push_list(
+            &mut cell,
+            item_type,
+            keys.iter().map(Option::as_deref),
+        );
         Ok(Some(cell))
     }
 }
 
 #[cold]
 fn malformed() -> Error {
-    Error::new(ErrorKind::FetchAgain, "a stored row does not have the table's columns; rebuild the table")
+    Error::new(
+        ErrorKind::FetchAgain,
+        "a stored row does not have the table's columns; rebuild the table",
+    )
 }
 
 impl fmt::Debug for Row<'_> {

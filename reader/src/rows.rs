@@ -44,7 +44,12 @@ impl<'t> Iterator for Rows<'t> {
                 let row = table.row(*found, None, values.next()??);
                 *left -= 1;
                 // Only a faulty writer leaves a row that passes its checksum and does not unpack.
-                Some(row.unwrap_or_else(|_| Row { schema: &table.schema, data: RowData::malformed() }))
+                Some(
+                    row.unwrap_or_else(|_| Row {
+                        schema: &table.schema,
+                        data: RowData::malformed(),
+                    }),
+                )
             }
         }
     }

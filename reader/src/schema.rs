@@ -62,7 +62,11 @@ impl Schema {
     }
 
     pub(crate) fn handle(&self, name: &str) -> Result<ColumnHandle> {
-        Ok(ColumnHandle { plan: self.scheme.fingerprint(), position: self.position(name)?, name: name.into() })
+        Ok(ColumnHandle {
+            plan: self.scheme.fingerprint(),
+            position: self.position(name)?,
+            name: name.into(),
+        })
     }
 }
 

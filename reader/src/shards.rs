@@ -31,14 +31,17 @@ pub(crate) type Found<'t> = (&'t Shard, Entry<'t>);
 impl Shards {
     pub(crate) fn open(root: &Path, manifest: Manifest, access: Access) -> Result<Self> {
         let attach = |tables: Vec<Attachment>| -> Result<Vec<(usize, Self)>> {
-            let open = |table: Attachment| Ok((table.column, Self::open(root, table.manifest, access)?));
+            let open =
+                |table: Attachment| Ok((table.column, Self::open(root, table.manifest, access)?));
             tables.into_iter().map(open).collect()
         };
-        let codebook = manifest.plan.codebook.as_ref().map(|info| root.join(paths::shard(info.id())));
+        let codebook =
+            manifest.plan.codebook.as_ref().map(|info| root.join(paths::shard(info.id())));
         let columns = manifest.visible_columns();
         let scheme = load_scheme(manifest.plan, codebook.as_deref())?;
         let is_for_disk = scheme.plan.index == IndexCoding::Sparse && access == Access::Resident;
-        let links = attach(manifest.links)?.into_iter().map(|(column, table)| (column, Some(table)));
+        let links =
+            attach(manifest.links)?.into_iter().map(|(column, table)| (column, Some(table)));
         Ok(Self {
             schema: Schema::new(scheme, columns, links.collect()),
             cpu: Bmi2::detect(),

@@ -133,7 +133,9 @@ impl Table {
         let rows = index.schema.key.with(&value, |cell| {
             let mut rows = Vec::new();
             for candidate in Rows::of_entry(index, index.find(cell)?)? {
-                let Value::UInt(place) = candidate.stored(index.schema.columns.len() - 1)? else { continue };
+                let Value::UInt(place) = candidate.stored(index.schema.columns.len() - 1)? else {
+                    continue;
+                };
                 // The index stores no values, so the rows themselves decide.
                 let found = Rows::of_entry(shards, Some(shards.at(place)?))?;
                 let before = rows.len();

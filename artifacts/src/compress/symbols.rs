@@ -49,7 +49,8 @@ impl Symbols {
     }
 
     fn matcher(&self) -> Matcher {
-        let (word, length) = (|code: u8| self.words[usize::from(code)], |code: u8| self.lengths[usize::from(code)]);
+        let (word, length) =
+            (|code: u8| self.words[usize::from(code)], |code: u8| self.lengths[usize::from(code)]);
         let mut single = [ESCAPE; 256];
         for code in (0..ESCAPE).rev().filter(|&code| length(code) == 1) {
             single[word(code) as usize] = code;
@@ -72,7 +73,8 @@ impl Symbols {
                 None => last_word >> ((text.len().min(8) - left) * 8),
             };
             let pair = usize::from(word as u16);
-            let candidates = &matcher.longer[matcher.starts[pair].into()..matcher.starts[pair + 1].into()];
+            let candidates =
+                &matcher.longer[matcher.starts[pair].into()..matcher.starts[pair + 1].into()];
             let longest = candidates.iter().copied().find(|&code| {
                 let length = self.lengths[usize::from(code)];
                 usize::from(length) <= left

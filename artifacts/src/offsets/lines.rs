@@ -56,7 +56,8 @@ pub(super) fn encode(
     low_width: u32,
     out: &mut dyn FnMut(&[u8]),
 ) -> io::Result<()> {
-    let is_narrow = |line: &[u64]| fits(line[line.len() - 1] - line[0], line.len() as u64 - 1, low_width);
+    let is_narrow =
+        |line: &[u64]| fits(line[line.len() - 1] - line[0], line.len() as u64 - 1, low_width);
     let (mut writer, mut wide) = (BitWriter::default(), 0);
     for_each_line(excess, per_line, |line| {
         let ends = || line[1..].iter().map(|end| end - line[0]);

@@ -131,7 +131,8 @@ type Excess<'a> = dyn FnMut(&mut dyn FnMut(&mut dyn Iterator<Item = u64>)) -> io
 fn choose(sample: &[u64], blocks: u64, total: u64, data_bytes: u64) -> Coding {
     let width = (u64::BITS - total.leading_zeros()).div_ceil(8).max(1);
     let array = ((blocks + 1) * u64::from(width), Coding::Array { width: width as u8 });
-    let quick = lines::best(sample, blocks, total).filter(|lines| lines.0 < array.0).unwrap_or(array);
+    let quick =
+        lines::best(sample, blocks, total).filter(|lines| lines.0 < array.0).unwrap_or(array);
     let select = select::best(blocks, total);
     let saved = quick.0.saturating_sub(select.0);
     if saved > data_bytes / SELECT_MUST_SAVE_ONE_IN { select.1 } else { quick.1 }

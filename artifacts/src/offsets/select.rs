@@ -68,8 +68,11 @@ impl Select {
     pub(super) fn new(low_width: u32, blocks: u64, file_bytes: usize) -> Option<Self> {
         let high_start = high_start(blocks + 1, low_width);
         let low_start = (blocks + 1).div_ceil(MARK_EVERY) * 8;
-        (low_width <= WINDOW_BITS && high_start <= file_bytes as u64)
-            .then_some(Self { low_width, low_start, high_start })
+        (low_width <= WINDOW_BITS && high_start <= file_bytes as u64).then_some(Self {
+            low_width,
+            low_start,
+            high_start,
+        })
     }
 
     #[inline(always)]

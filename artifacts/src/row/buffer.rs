@@ -11,9 +11,15 @@ pub struct RowBuffer(Storage);
 
 #[derive(Clone)]
 enum Storage {
-    Inline { length: u8, bytes: [u8; INLINE_BYTES] },
+    Inline {
+        length: u8,
+        bytes: [u8; INLINE_BYTES],
+    },
     /// `bytes` may be longer than `length`: the rest is room that was reserved.
-    Heap { length: usize, bytes: Vec<u8> },
+    Heap {
+        length: usize,
+        bytes: Vec<u8>,
+    },
 }
 
 impl Default for RowBuffer {

@@ -41,7 +41,9 @@ impl<'a> RowData<'a> {
                 buffer.extend_from_slice(value);
                 RowData::owned(buffer, key.len(), self.null_bytes)
             }
-            Place::Owned { key_bytes, buffer } => RowData::owned(buffer, key_bytes, self.null_bytes),
+            Place::Owned { key_bytes, buffer } => {
+                RowData::owned(buffer, key_bytes, self.null_bytes)
+            }
         }
     }
 

@@ -21,9 +21,16 @@ use crate::varint;
 /// Where a field's cell is, after the nulls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Place {
-    Fixed { start: u32, width: u32 },
+    Fixed {
+        start: u32,
+        width: u32,
+    },
     /// After `fixed_bytes` and `nth` other variable cells.
-    Variable { fixed_bytes: u32, nth: u32, is_last: bool },
+    Variable {
+        fixed_bytes: u32,
+        nth: u32,
+        is_last: bool,
+    },
 }
 
 /// One column's place in its record.

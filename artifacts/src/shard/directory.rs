@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::Scheme;
 use super::layout::{Entry, Framing, Values};
 use super::meta::{self, Header, Meta};
-use super::Scheme;
 use crate::cpu::{Bmi2, Cpu, Portable};
 use crate::hash::signature;
 use crate::manifest::{ShardFile, ShardInfo};
@@ -50,7 +50,8 @@ impl Directory {
         folder: String,
         mut read: impl FnMut(ShardFile, FileInfo) -> Result<Bytes>,
     ) -> Result<Self> {
-        let damaged = |file: ShardFile, cause| Error::damaged(format!("{folder}/{}", file.name()), cause);
+        let damaged =
+            |file: ShardFile, cause| Error::damaged(format!("{folder}/{}", file.name()), cause);
         let mut verified = |file| {
             let Some(expected) = info.file(file) else { return Ok(Bytes::new()) };
             let bytes = read(file, expected)?;
@@ -180,7 +181,8 @@ impl Directory {
     ) -> Result<Entry<'a>> {
         let block = self.block_of(rank)?;
         let mut bytes = read(self.block_span(block))?;
-        let mut entries = (block * self.header().block_keys..=rank).map(|rank| self.framing.take(rank, &mut bytes));
+        let mut entries = (block * self.header().block_keys..=rank)
+            .map(|rank| self.framing.take(rank, &mut bytes));
         entries.try_fold(None, |_, entry| entry.map(Some)).flatten().ok_or_else(|| self.malformed())
     }
 
@@ -219,7 +221,9 @@ impl Directory {
             (StoredKey::Signature(_), _) => {}
             (_, None) => out.extend_from_slice(stored),
             (_, Some(packer)) => {
-                packer.unpack(&self.scheme.shape.key, &[], stored, out).ok_or_else(|| self.malformed())?;
+                packer
+                    .unpack(&self.scheme.shape.key, &[], stored, out)
+                    .ok_or_else(|| self.malformed())?;
             }
         }
         Ok(())
@@ -247,7 +251,12 @@ impl Directory {
         Ok(RowData::borrowed(key, value, self.framing.null_bytes))
     }
 
-    fn unpack(&self, stored_key: &[u8], known_key: Option<&[u8]>, value: &[u8]) -> Result<RowData<'static>> {
+    fn unpack(
+        &self,
+        stored_key: &[u8],
+        known_key: Option<&[u8]>,
+        value: &[u8],
+    ) -> Result<RowData<'static>> {
         let mut buffer = RowBuffer::default();
         match known_key {
             Some(key) if self.stored_key == StoredKey::Packed => buffer.extend_from_slice(key),

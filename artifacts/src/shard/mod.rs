@@ -100,7 +100,9 @@ impl Shard {
             probe.span = self.directory.offsets.span(cpu, probe.blocks.start);
             let Range { start, end } = probe.span;
             let last = end.wrapping_sub(1).min(start.wrapping_add(191));
-            for at in [start, last, last.min(start.wrapping_add(64)), last.min(start.wrapping_add(128))] {
+            for at in
+                [start, last, last.min(start.wrapping_add(64)), last.min(start.wrapping_add(128))]
+            {
                 prefetch(&self.data, at);
             }
         }
@@ -155,7 +157,9 @@ impl Shard {
 
     #[inline(always)]
     fn is_checked(&self, page: usize) -> bool {
-        self.checked_pages.get(page / 64).is_some_and(|word| word.load(Relaxed) >> (page % 64) & 1 == 1)
+        self.checked_pages
+            .get(page / 64)
+            .is_some_and(|word| word.load(Relaxed) >> (page % 64) & 1 == 1)
     }
 
     #[inline(never)]

@@ -54,7 +54,8 @@ impl ShardSink for Files {
 impl Files {
     fn open(&self, scheme: &Arc<Scheme>, info: &ShardInfo) -> Result<Shard> {
         let read = |file| Bytes::from(self.0.get(&file).cloned().unwrap_or_default());
-        let directory = Directory::open(scheme.clone(), 0, info, "s".into(), |file, _| Ok(read(file)))?;
+        let directory =
+            Directory::open(scheme.clone(), 0, info, "s".into(), |file, _| Ok(read(file)))?;
         Shard::new(directory, read(ShardFile::Data))
     }
 }
@@ -62,7 +63,8 @@ impl Files {
 /// A binary key, and a number, a word and a text as values.
 fn scheme(index: IndexCoding, list: bool, keyless: Option<u8>, compress: bool) -> Arc<Scheme> {
     let mut plan = testing::plan(&[Binary, Int64, Text, Text], 1);
-    let symbols = || ColumnCode::Symbols(Box::new(Symbols::new([&b"kk"[..], b"tttt", b"1"]).unwrap()));
+    let symbols =
+        || ColumnCode::Symbols(Box::new(Symbols::new([&b"kk"[..], b"tttt", b"1"]).unwrap()));
     let words = ColumnCode::Dictionary(Dictionary::new([&b"red"[..], b"green"]).unwrap());
     let codebook = Codebook(vec![symbols(), ColumnCode::None, words, symbols()]).encode();
     let meta = FileInfo::of(&codebook);
@@ -74,7 +76,8 @@ fn scheme(index: IndexCoding, list: bool, keyless: Option<u8>, compress: bool) -
 
 fn value(scheme: &Scheme, number: Option<i64>, word: Option<&str>, text: &str) -> Vec<u8> {
     let number = number.map(i64::to_le_bytes);
-    let cells = [None, number.as_ref().map(|n| &n[..]), word.map(str::as_bytes), Some(text.as_bytes())];
+    let cells =
+        [None, number.as_ref().map(|n| &n[..]), word.map(str::as_bytes), Some(text.as_bytes())];
     let mut record = Vec::new();
     scheme.shape.value.encode(&mut record, |column| cells[column]);
     record
@@ -84,7 +87,8 @@ fn random_model(scheme: &Scheme, keys: usize, rng: &mut fastrand::Rng) -> Model 
     let (even_keys, even_values, nulls, collide) = (rng.bool(), rng.bool(), rng.bool(), rng.bool());
     let mut model = Model::default();
     for nth in 0..keys {
-        let key = if even_keys { format!("{nth:08}") } else { format!("{}{nth}", "k".repeat(nth % 150)) };
+        let key =
+            if even_keys { format!("{nth:08}") } else { format!("{}{nth}", "k".repeat(nth % 150)) };
         let hash = KeyHash::of(if collide && nth % 50 < 4 { &[] } else { key.as_bytes() });
         let rows = if scheme.plan.list { rng.usize(1..4) } else { 1 };
         let values = (0..rows).map(|_| {

@@ -6,9 +6,9 @@
 
 use std::io;
 
+use super::Scheme;
 use super::layout::{Framing, Layout};
 use super::meta::{self, Header, Overflow};
-use super::Scheme;
 use crate::compress::{Packer, Survey};
 use crate::hash::signature;
 use crate::manifest::{ShardFile, ShardInfo};
@@ -135,7 +135,8 @@ impl<'a> Storer<'a> {
     #[inline(always)]
     fn store<'r>(&'r mut self, row: SortedRow<'r>) -> Result<Stored<'r>> {
         let shape = &self.scheme.shape;
-        let (nulls, mut body) = row.value.split_at_checked(shape.value.null_bytes).ok_or_else(malformed)?;
+        let (nulls, mut body) =
+            row.value.split_at_checked(shape.value.null_bytes).ok_or_else(malformed)?;
         let mut key = row.key;
         if let Some(bits) = self.scheme.plan.keyless {
             self.key.clear();
@@ -339,8 +340,19 @@ fn finish(
     let (offsets, spacing) =
         write_file(ShardFile::Offsets, sink, |out| offsets::encode(&mut sizes, block_keys, out))?;
     let (format, plan) = (FORMAT, scheme.fingerprint());
-    let header =
-        Header { format, plan, number, rows, keys, block_keys, layout, spacing, data, index, offsets };
+    let header = Header {
+        format,
+        plan,
+        number,
+        rows,
+        keys,
+        block_keys,
+        layout,
+        spacing,
+        data,
+        index,
+        offsets,
+    };
     let meta = meta::encode(&header, &checksums, &overflow);
     sink.append(ShardFile::Meta, &meta)?;
     Ok(ShardInfo { rows, keys, meta: FileInfo::of(&meta), index, offsets, data })

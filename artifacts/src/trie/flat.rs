@@ -154,7 +154,9 @@ impl Trie {
         let steps_start = groups_start.checked_sub((blocks + group_count) * STEP_BYTES)?;
         let stored = (groups_start..bytes.len() as u64).step_by(16);
         let mut groups = vec![Start::default()];
-        groups.extend(stored.map(|at| Start { rank: word_at(bytes, at), byte: word_at(bytes, at + 8) }));
+        groups.extend(
+            stored.map(|at| Start { rank: word_at(bytes, at), byte: word_at(bytes, at + 8) }),
+        );
         groups.push(Start { rank: keys, byte: steps_start });
         let ascending = groups.is_sorted_by(|a, b| a.rank <= b.rank && a.byte <= b.byte);
         ascending.then_some(Self { blocks, steps_start, groups })

@@ -46,7 +46,12 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    pub(crate) fn parse(coding: IndexCoding, bytes: Bytes, keys: u64, block_keys: u64) -> Option<Self> {
+    pub(crate) fn parse(
+        coding: IndexCoding,
+        bytes: Bytes,
+        keys: u64,
+        block_keys: u64,
+    ) -> Option<Self> {
         let coding = match coding {
             _ if keys == 0 => Coding::Empty,
             IndexCoding::Fast => Coding::Flat(flat::Trie::parse(&bytes, keys)?),
