@@ -4,6 +4,6 @@ mod cells;
 #[doc(hidden)]
 pub mod cli;
 mod input;
-mod publish;
+pub mod publish;
 
 pub use keyship_artifacts::{Error, ErrorKind, Result};

@@ -1,0 +1,98 @@
+//! A claim in a local table: one file with a name a line, locked for as long as its process
+//! lives. No clock is involved, and a killed process is known to be gone at once.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+
+use keyship_artifacts::{Digest, Result};
+
+use super::{DeadClaim, Side, Survey, lines_of};
+use crate::publish::objects::{failed_at, if_present, make_in, names_in, random_id};
+
+pub(super) struct LockedClaim {
+    table: PathBuf,
+    name: String,
+    path: PathBuf,
+    file: File,
+}
+
+impl LockedClaim {
+    pub(super) fn begin(table: &Path, side: Side) -> Result<Self> {
+        let folder = table.join(side.folder());
+        loop {
+            let name = random_id()?.to_string();
+            let path = folder.join(&name);
+            let file = make_in(&folder, || File::options().append(true).create(true).open(&path))?;
+            // Where there are no locks, others cannot take one either, and count us as live.
+            file.lock().ok();
+            // Until it was locked, gc could take it for a dead process's.
+            if path.try_exists().map_err(failed_at(&path))? {
+                return Ok(Self { table: table.to_owned(), name, path, file });
+            }
+        }
+    }
+
+    pub(super) fn table(&self) -> &Path {
+        &self.table
+    }
+
+    pub(super) fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub(super) fn announce(&self, names: &[String]) -> Result<()> {
+        // The sync is skipped: after a power cut the claim is dead anyway. Closing a copy of the
+        // descriptor is what makes NFS send the lines.
+        let appended =
+            self.file.try_clone().and_then(|mut f| f.write_all(lines_of(names).as_bytes()));
+        appended.map_err(failed_at(&self.path))
+    }
+
+    pub(super) fn is_live(&self) -> bool {
+        self.path.exists()
+    }
+}
+
+impl Drop for LockedClaim {
+    fn drop(&mut self) {
+        remove_with_empty_folder(&self.path).ok();
+    }
+}
+
+pub(super) fn survey(table: &Path, side: Side) -> Result<Survey> {
+    let mut survey = Survey::default();
+    for name in names_in(&table.join(side.folder()))? {
+        let relative = format!("{}/{name}", side.folder());
+        let path = table.join(&relative);
+        if name.parse::<Digest>().is_err() {
+            continue;
+        }
+        let Some(mut file) = if_present(File::open(&path)).map_err(failed_at(&path))? else {
+            continue;
+        };
+        if file.try_lock_shared().is_ok() {
+            survey.dead.push(DeadClaim { files: vec![relative] });
+        } else {
+            let mut lines = Vec::new();
+            file.read_to_end(&mut lines).map_err(failed_at(&path))?;
+            survey.names.extend(String::from_utf8_lossy(&lines).lines().map(str::to_owned));
+            survey.live += 1;
+        }
+    }
+    Ok(survey)
+}
+
+/// Removes a dead claim, unless its process turns out to have been only starting.
+pub(super) fn remove(path: &Path) -> Result<()> {
+    match if_present(File::open(path)).map_err(failed_at(path))? {
+        Some(file) if file.try_lock_shared().is_ok() => remove_with_empty_folder(path),
+        _ => Ok(()),
+    }
+}
+
+fn remove_with_empty_folder(path: &Path) -> Result<()> {
+    if_present(fs::remove_file(path)).map_err(failed_at(path))?;
+    path.parent().map(fs::remove_dir);
+    Ok(())
+}

@@ -1,0 +1,155 @@
+//! How writers and gc keep out of each other's way, with no lock that they share.
+//!
+//! A *claim* is a set of names that a live process has announced: a writer's under `leases/`
+//! says "I need these", and a collector's under `gc/` says "I am about to delete these". Each
+//! side announces first and then reads the other's claims, so at least one sees the other. A
+//! collector that sees a lease spares the name; a writer that sees a collector waits for it.
+
+mod locked;
+mod timed;
+
+use std::collections::HashSet;
+use std::pin::pin;
+
+use keyship_artifacts::manifest::Manifest;
+use keyship_artifacts::{Error, Result, paths};
+use keyship_store::Store;
+
+use self::locked::LockedClaim;
+use self::timed::TimedClaim;
+
+/// Who claims.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Side {
+    Writer,
+    Collector,
+}
+
+impl Side {
+    pub(super) fn folder(self) -> &'static str {
+        match self {
+            Self::Writer => "leases",
+            Self::Collector => "gc",
+        }
+    }
+}
+
+/// Our own claim, withdrawn when it is dropped.
+pub(super) struct Claim {
+    store: Store,
+    kind: Kind,
+}
+
+enum Kind {
+    Locked(LockedClaim),
+    Timed(TimedClaim),
+}
+
+/// One side's claims at one moment.
+#[derive(Default)]
+pub(super) struct Survey {
+    /// All that live processes claim.
+    pub(super) names: HashSet<String>,
+    /// How many of them there are.
+    pub(super) live: usize,
+    /// The claims of processes that are gone.
+    pub(super) dead: Vec<DeadClaim>,
+}
+
+pub(super) struct DeadClaim {
+    files: Vec<String>,
+}
+
+impl Claim {
+    /// An empty claim.
+    pub(super) async fn begin(store: &Store, side: Side) -> Result<Self> {
+        let kind = match store.local_dir() {
+            Some(dir) => Kind::Locked(LockedClaim::begin(dir, side)?),
+            None => Kind::Timed(TimedClaim::begin(store, side).await?),
+        };
+        Ok(Self { store: store.clone(), kind })
+    }
+
+    /// In a local table, the name of the claim's file.
+    pub(super) fn local_name(&self) -> Option<&str> {
+        match &self.kind {
+            Kind::Locked(claim) => Some(claim.name()),
+            Kind::Timed(_) => None,
+        }
+    }
+
+    /// Adds `names`. A claim that lapsed starts anew, so what it covered must be checked again.
+    pub(super) async fn announce(&self, names: &[String]) -> Result<()> {
+        match &self.kind {
+            Kind::Locked(claim) => claim.announce(names),
+            Kind::Timed(claim) => claim.announce(names).await,
+        }
+    }
+
+    /// Reads the claims of `side`.
+    pub(super) async fn survey(&self, side: Side) -> Result<Survey> {
+        match &self.kind {
+            Kind::Locked(claim) => locked::survey(claim.table(), side),
+            Kind::Timed(claim) => timed::survey(&self.store, side, Some(claim)).await,
+        }
+    }
+
+    /// Runs `work`, but only for as long as others are sure to respect the claim.
+    pub(super) async fn while_live<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut work = pin!(work);
+        loop {
+            let is_live = match &self.kind {
+                Kind::Locked(claim) => claim.is_live(),
+                Kind::Timed(claim) => claim.is_live().await,
+            };
+            if !is_live {
+                return Err(Error::retry(format!(
+                    "{}: this process lost its lease, as it was paused or cut off from the store \
+                     for too long; run it again",
+                    self.store
+                )));
+            }
+            let patience = self.store.lease_lifetime() / 10;
+            if let Ok(result) = tokio::time::timeout(patience, &mut work).await {
+                return result;
+            }
+        }
+    }
+}
+
+/// Reads the claims of `side` without having one, and so by this machine's clock.
+pub(super) async fn survey(store: &Store, side: Side) -> Result<Survey> {
+    match store.local_dir() {
+        Some(dir) => locked::survey(dir, side),
+        None => timed::survey(store, side, None).await,
+    }
+}
+
+impl DeadClaim {
+    /// Removes the claim, and aborts the uploads that its process left open.
+    pub(super) async fn remove(&self, store: &Store) -> Result<()> {
+        match store.local_dir() {
+            Some(dir) => self.files.iter().try_for_each(|file| locked::remove(&dir.join(file))),
+            None => timed::remove(store, &self.files).await,
+        }
+    }
+}
+
+/// The names that a version needs. The manifest is last, so whoever sees it claimed sees all.
+pub(super) fn names_of(manifest: &Manifest) -> Vec<String> {
+    let shards = manifest.parts().into_iter().map(|shard| paths::shard(shard.id()));
+    shards.chain([paths::manifest(manifest.digest())]).collect()
+}
+
+/// The name under which a writer notes an upload in parts, for gc to abort if the writer dies.
+pub(super) fn name_of_upload(path: &str, id: &str) -> String {
+    format!("upload {path} {id}")
+}
+
+fn upload_of_name(name: &str) -> Option<(&str, &str)> {
+    name.strip_prefix("upload ")?.split_once(' ')
+}
+
+fn lines_of<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
+    names.into_iter().flat_map(|name| [name, "\n"]).collect()
+}

@@ -1,0 +1,217 @@
+//! A claim in a bucket: files named `<id>.<lifetime in ms>.<page>`, with a name a line.
+//!
+//! Page 0 is empty and is rewritten as a heartbeat. Every announcement is a new page, so that a
+//! delayed request cannot undo a later one. Others respect the claim for its lifetime after its
+//! last write, by the store's clock; its holder trusts it for half as long, by its own.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use keyship_artifacts::manifest::MAX_MANIFEST_BYTES;
+use keyship_artifacts::{Digest, Error, ErrorKind, Result};
+use keyship_store::{Store, block_on, runtime};
+use object_store::ObjectStoreExt;
+use tokio::task::JoinHandle;
+
+use super::{DeadClaim, Side, Survey, lines_of, upload_of_name};
+use crate::publish::objects::{self, Listed, SMALL_READS};
+
+/// S3 rounds the times of its files down to seconds.
+const CLOCK_STEP: Duration = Duration::from_secs(1);
+/// How long withdrawing may take. If the store is down, the claim is left to lapse.
+const WITHDRAWAL_TIME: Duration = Duration::from_secs(3);
+
+pub(super) struct TimedClaim {
+    store: Store,
+    side: Side,
+    state: tokio::sync::Mutex<State>,
+}
+
+struct State {
+    term: Term,
+    names: HashSet<String>,
+}
+
+/// An unbroken run of heartbeats under one id.
+struct Term {
+    store: Store,
+    stem: String,
+    pages: u64,
+    trust: Arc<Trust>,
+    heartbeat: JoinHandle<()>,
+}
+
+/// When the last heartbeat that arrived was sent. One clock stops while the machine sleeps and
+/// the other can be set back, so both are asked.
+struct Trust {
+    renewed: Mutex<(Instant, SystemTime)>,
+    lasts: Duration,
+}
+
+impl Trust {
+    fn holds(&self) -> bool {
+        let (instant, wall) = *self.renewed.lock().unwrap_or_else(PoisonError::into_inner);
+        instant.elapsed().max(wall.elapsed().unwrap_or_default()) < self.lasts
+    }
+
+    async fn renew_until_lapsed(self: Arc<Self>, store: Store, page: String) {
+        while self.holds() {
+            tokio::time::sleep(self.lasts / 5).await;
+            let sent = (Instant::now(), SystemTime::now());
+            if self.holds() && objects::put(&store, &page, "").await.is_ok() && self.holds() {
+                *self.renewed.lock().unwrap_or_else(PoisonError::into_inner) = sent;
+            }
+        }
+    }
+}
+
+impl Term {
+    async fn begin(store: &Store, side: Side) -> Result<Self> {
+        let lifetime = store.lease_lifetime();
+        let stem = format!("{}/{}.{}", side.folder(), objects::random_id()?, lifetime.as_millis());
+        let renewed = Mutex::new((Instant::now(), SystemTime::now()));
+        let trust = Arc::new(Trust { renewed, lasts: lifetime / 2 });
+        let first = format!("{stem}.0");
+        let renewing = trust.clone().renew_until_lapsed(store.clone(), first.clone());
+        let heartbeat = runtime().spawn(renewing);
+        let term = Self { store: store.clone(), stem, pages: 1, trust, heartbeat };
+        objects::put(store, &first, "").await?;
+        Ok(term)
+    }
+
+    fn page(&self, number: u64) -> String {
+        format!("{}.{number}", self.stem)
+    }
+
+    async fn add_page(&mut self, lines: String) -> Result<()> {
+        self.pages += 1;
+        objects::put(&self.store, &self.page(self.pages - 1), lines).await
+    }
+}
+
+impl Drop for Term {
+    fn drop(&mut self) {
+        self.heartbeat.abort();
+        let pages: Vec<String> = (0..self.pages).map(|number| self.page(number)).collect();
+        let deleting = objects::delete(&self.store, &pages);
+        block_on(async { tokio::time::timeout(WITHDRAWAL_TIME, deleting).await }).ok();
+    }
+}
+
+impl TimedClaim {
+    pub(super) async fn begin(store: &Store, side: Side) -> Result<Self> {
+        let term = Term::begin(store, side).await?;
+        if side == Side::Writer {
+            check_create_is_refused(store, &term.page(0)).await?;
+        }
+        let state = tokio::sync::Mutex::new(State { term, names: HashSet::new() });
+        Ok(Self { store: store.clone(), side, state })
+    }
+
+    pub(super) async fn announce(&self, names: &[String]) -> Result<()> {
+        let mut state = self.state.lock().await;
+        if !state.term.trust.holds() {
+            tracing::warn!("{}: the lease lapsed; taking a new one", self.store);
+            let mut term = Term::begin(&self.store, self.side).await?;
+            term.add_page(lines_of(&state.names)).await?;
+            state.term = term;
+        }
+        let new = lines_of(names.iter().filter(|name| !state.names.contains(*name)));
+        if !new.is_empty() {
+            state.term.add_page(new).await?;
+            state.names.extend(names.iter().cloned());
+        }
+        Ok(())
+    }
+
+    pub(super) async fn is_live(&self) -> bool {
+        self.state.lock().await.term.trust.holds()
+    }
+
+    /// A time that the store's clock has certainly reached.
+    async fn store_time(&self) -> Result<SystemTime> {
+        let page = self.state.lock().await.term.page(0);
+        match self.store.objects().head(&self.store.object_path(&page)).await {
+            Ok(file) => Ok(file.last_modified.into()),
+            // We lapsed and were cleared away, so we may call no one else dead.
+            Err(object_store::Error::NotFound { .. }) => Ok(SystemTime::UNIX_EPOCH),
+            Err(error) => Err(self.store.error(&page, error)),
+        }
+    }
+}
+
+/// Tries to create a file that is there. A store that allows it would let two commits both win.
+async fn check_create_is_refused(store: &Store, existing: &str) -> Result<()> {
+    let cause = match objects::create(store, existing, "").await {
+        Ok(false) => return Ok(()),
+        Ok(true) => "it overwrote a file".to_owned(),
+        Err(error) if error.kind() == ErrorKind::FixCall => error.to_string(),
+        Err(error) => return Err(error),
+    };
+    Err(Error::call(format!(
+        "{store}: the store does not honour create-if-absent (If-None-Match: *), so racing writers \
+         could overwrite each other: {cause}; upgrade the store, or use one with conditional writes"
+    )))
+}
+
+pub(super) async fn survey(store: &Store, side: Side, own: Option<&TimedClaim>) -> Result<Survey> {
+    // Most often no gc is running, and one request shows it.
+    if side == Side::Collector && objects::list(store, side.folder()).await?.is_empty() {
+        return Ok(Survey::default());
+    }
+    // The time is taken first, so that a pause here makes no one look dead.
+    let now = match own {
+        Some(claim) => claim.store_time().await?,
+        None => SystemTime::now(),
+    };
+    let mut claims: BTreeMap<(Digest, Duration), Vec<Listed>> = BTreeMap::new();
+    for file in objects::list(store, side.folder()).await? {
+        if let Some(claim) = parse_page_name(&file.path) {
+            claims.entry(claim).or_default().push(file);
+        }
+    }
+    let (mut survey, mut live_pages) = (Survey::default(), Vec::new());
+    for ((_, lifetime), pages) in claims {
+        let age = |page: &Listed| now.duration_since(page.modified).unwrap_or_default();
+        if pages.iter().any(|page| age(page) <= lifetime + CLOCK_STEP) {
+            survey.live += 1;
+            live_pages.extend(pages.into_iter().filter(|page| page.bytes > 0).map(|p| p.path));
+        } else {
+            survey.dead.push(DeadClaim { files: pages.into_iter().map(|p| p.path).collect() });
+        }
+    }
+    survey.names = read_names(store, &live_pages).await?;
+    Ok(survey)
+}
+
+pub(super) async fn remove(store: &Store, pages: &[String]) -> Result<()> {
+    if let Some(multipart) = store.multipart() {
+        for name in read_names(store, pages).await? {
+            let Some((path, id)) = upload_of_name(&name) else { continue };
+            let aborted = multipart.abort_multipart(&store.object_path(path), &id.to_owned()).await;
+            // Most were completed long ago, which each store refuses in its own way.
+            if let Err(error) = aborted.map_err(|error| store.error(path, error))
+                && error.kind() == ErrorKind::Retry
+            {
+                return Err(error);
+            }
+        }
+    }
+    objects::delete(store, pages).await
+}
+
+fn parse_page_name(path: &str) -> Option<(Digest, Duration)> {
+    let mut parts = path.split_once('/')?.1.split('.');
+    Some((parts.next()?.parse().ok()?, Duration::from_millis(parts.next()?.parse().ok()?)))
+}
+
+async fn read_names(store: &Store, pages: &[String]) -> Result<HashSet<String>> {
+    let reads = stream::iter(pages).map(|page| store.read_if_present(page, MAX_MANIFEST_BYTES));
+    let (mut pages, mut names) = (reads.buffer_unordered(SMALL_READS), HashSet::new());
+    while let Some(page) = pages.try_next().await? {
+        names.extend(String::from_utf8_lossy(&page.unwrap_or_default()).lines().map(str::to_owned));
+    }
+    Ok(names)
+}

@@ -1,0 +1,163 @@
+//! The commit: creating the next log entry, if it is absent.
+
+use std::collections::HashMap;
+use std::time::{Duration, SystemTime};
+
+use keyship_artifacts::log::{LogEntry, Reason};
+use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
+use keyship_artifacts::{Digest, Error, ErrorKind, FORMAT, Result, Version, paths};
+use keyship_store::Store;
+
+use super::lease::Lease;
+use super::objects::{self, failed_at, if_present};
+use super::versions::{format_time, reason_in_words};
+
+/// The end of the log, which the next entry follows.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Head {
+    pub(super) version: Version,
+    digest: Digest,
+    /// The entry of `version`; or, if a repair found that damaged, the newest that is sound.
+    pub(super) entry: Option<LogEntry>,
+}
+
+impl Head {
+    /// `None` if there is no table. Refuses a log that a newer release wrote.
+    pub(super) async fn read(store: &Store, past_damage: bool) -> Result<Option<Self>> {
+        let Some(version) = store.latest().await? else { return Ok(None) };
+        let path = paths::log_entry(version);
+        let bytes = store.read_file(&path, MAX_MANIFEST_BYTES).await?;
+        let entry = match LogEntry::decode(&bytes, version, &store.place(&path)) {
+            Err(error) if past_damage && is_damage(&error) => newest_sound_entry(store).await?,
+            entry => Some(entry?),
+        };
+        Ok(Some(Self { version, digest: Digest::of(&bytes), entry }))
+    }
+
+    /// The entry of the newest version itself, unless it is damaged.
+    pub(super) fn own_entry(&self) -> Option<&LogEntry> {
+        self.entry.as_ref().filter(|entry| entry.version == self.version)
+    }
+}
+
+pub(super) fn is_damage(error: &Error) -> bool {
+    error.kind() == ErrorKind::FetchAgain
+}
+
+async fn newest_sound_entry(store: &Store) -> Result<Option<LogEntry>> {
+    for version in store.versions().await?.into_iter().rev() {
+        match store.entry(version).await {
+            Err(error) if is_damage(&error) => {}
+            entry => return entry.map(Some),
+        }
+    }
+    Ok(None)
+}
+
+/// The entry that would follow `head`, with all that carries over from one version to the next.
+pub(super) fn draft(head: Option<&Head>, manifest: Digest, reason: Reason) -> Result<LogEntry> {
+    let before = head.and_then(|head| head.entry.as_ref());
+    let version = head.map_or(Some(1), |head| head.version.0.checked_add(1));
+    let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Ok(LogEntry {
+        format: FORMAT,
+        version: Version(version.ok_or_else(|| Error::call("the log has run out of numbers"))?),
+        table_id: before.map_or_else(objects::random_id, |entry| Ok(entry.table_id))?,
+        commit_id: objects::random_id()?,
+        previous: head.map(|head| head.digest),
+        manifest,
+        created_ms: since_1970.as_millis() as u64,
+        reason,
+        held: before.is_some_and(|entry| entry.held),
+        routing: None,
+        patches: Vec::new(),
+        sequence: before.and_then(|entry| entry.sequence),
+        applied: Vec::new(),
+    })
+}
+
+/// Publishes `entry`, and returns `false` if another writer took its number first.
+pub(super) async fn append(lease: &Lease, entry: &LogEntry) -> Result<bool> {
+    let store = &lease.store;
+    let (path, bytes) = (paths::log_entry(entry.version), entry.encode());
+    for pause_ms in [100, 400, 1600] {
+        let created = lease.claim.while_live(objects::create(store, &path, bytes.clone())).await;
+        if created != Ok(true) {
+            // The reply to a try that worked may have been lost. The entry itself tells.
+            let stored = store.read_if_present(&path, MAX_MANIFEST_BYTES).await;
+            match stored.map_err(|error| unknown_outcome(entry, &error))? {
+                Some(stored) if stored == bytes => {}
+                Some(_) => return Ok(false),
+                // S3 also reports a conflict with a write that is under way, and may yet fail.
+                None => {
+                    created?;
+                    tokio::time::sleep(Duration::from_millis(pause_ms)).await;
+                    continue;
+                }
+            }
+        }
+        // The version is published. Readers probe past a hint that is behind.
+        if let Err(error) = objects::put(store, paths::LATEST, format!("{}\n", entry.version)).await
+        {
+            tracing::warn!("{error}");
+        }
+        return Ok(true);
+    }
+    Err(Error::retry(format!("{}: the store reports a conflict; try again", store.place(&path))))
+}
+
+fn unknown_outcome(entry: &LogEntry, cause: &Error) -> Error {
+    let version = entry.version;
+    Error::retry(format!(
+        "cannot tell whether version {version} was published (a rerun is safe): {cause}"
+    ))
+}
+
+/// The error of a writer whose base version was replaced by `winner`.
+pub(super) fn lost_race(store: &Store, winner: &LogEntry) -> Error {
+    Error::retry(format!(
+        "{store}: not published: another writer published version {} meanwhile ({} at {}, digest \
+         {}); run again if this should replace it",
+        winner.version,
+        reason_in_words(winner.reason),
+        format_time(winner.created_ms),
+        winner.manifest,
+    ))
+}
+
+/// Stores `manifest` unless it is there and sound: a local reader's lock is on the very file.
+pub(super) async fn put_manifest(store: &Store, manifest: &Manifest) -> Result<()> {
+    let (path, bytes) = (paths::manifest(manifest.digest()), manifest.encode());
+    if objects::create(store, &path, bytes.clone()).await? {
+        return Ok(());
+    }
+    match store.read_if_present(&path, bytes.len() as u64).await {
+        Ok(Some(stored)) if stored == bytes => Ok(()),
+        Err(error) if !is_damage(&error) => Err(error),
+        _ => objects::put(store, &path, bytes).await,
+    }
+}
+
+/// The first file of `manifest` that is not in the store with its size.
+pub(super) async fn first_missing(store: &Store, manifest: &Manifest) -> Result<Option<String>> {
+    let mut listed = HashMap::new();
+    if store.local_dir().is_none() {
+        let files = objects::list(store, paths::SHARDS).await?;
+        listed.extend(files.into_iter().map(|file| (file.path, file.bytes)));
+    }
+    for shard in manifest.parts() {
+        for (file, info) in shard.files() {
+            let path = paths::shard_file(shard.id(), file);
+            let size = match store.local_dir().map(|dir| dir.join(&path)) {
+                Some(file) => {
+                    if_present(file.metadata()).map_err(failed_at(&file))?.map(|m| m.len())
+                }
+                None => listed.get(&path).copied(),
+            };
+            if size != Some(info.bytes) {
+                return Ok(Some(path));
+            }
+        }
+    }
+    Ok(None)
+}

@@ -1,0 +1,89 @@
+//! What a table's folders hold that gc could take. Names that keyship would not have written
+//! are never listed, and so never deleted.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+use std::time::SystemTime;
+
+use keyship_artifacts::manifest::ShardFile;
+use keyship_artifacts::{Digest, Result, paths};
+use keyship_store::Store;
+
+use crate::publish::objects::{self, Listed, failed_at, if_present, names_in};
+
+/// The folders of files that versions name.
+pub(super) const FOLDERS: [&str; 3] = [paths::MANIFESTS, paths::SHARDS, paths::PATCHES];
+
+/// A manifest, a patch, or a shard with all its files.
+pub(super) struct Item {
+    pub(super) files: Vec<String>,
+    pub(super) bytes: u64,
+    pub(super) modified: SystemTime,
+}
+
+/// Items by the name under which they are claimed.
+pub(super) type Inventory = BTreeMap<String, Item>;
+
+pub(super) async fn take(store: &Store) -> Result<Inventory> {
+    let mut inventory = Inventory::new();
+    for folder in FOLDERS {
+        let files = match store.local_dir() {
+            Some(table) => list_local(table, folder)?,
+            None => objects::list(store, folder).await?,
+        };
+        for Listed { path, bytes, modified } in files {
+            let Some(name) = item_name(&path) else { continue };
+            let item = Item { files: Vec::new(), bytes: 0, modified };
+            let item = inventory.entry(name.to_owned()).or_insert(item);
+            item.bytes += bytes;
+            item.modified = item.modified.max(modified);
+            item.files.push(path);
+        }
+    }
+    Ok(inventory)
+}
+
+/// The digest in the name of a manifest.
+pub(super) fn manifest_digest(name: &str) -> Option<Digest> {
+    name.strip_prefix(paths::MANIFESTS)?.strip_prefix('/')?.strip_suffix(".json")?.parse().ok()
+}
+
+fn item_name(path: &str) -> Option<&str> {
+    let is_digest = |text: &str| text.parse::<Digest>().is_ok();
+    let is_shard_file = |name| ShardFile::ALL.iter().any(|file| file.name() == name);
+    match path.split('/').collect::<Vec<_>>()[..] {
+        [paths::SHARDS, id, file] if is_digest(id) && is_shard_file(file) => {
+            Some(path.rsplit_once('/')?.0)
+        }
+        // In a local table, the folder itself: it may have been left empty.
+        [paths::SHARDS, id] if is_digest(id) => Some(path),
+        [paths::PATCHES, pair] => {
+            pair.split_once('-').filter(|(from, to)| is_digest(from) && is_digest(to)).map(|_| path)
+        }
+        _ => manifest_digest(path).map(|_| path),
+    }
+}
+
+/// Lists a folder's files before the folder, which is the order in which they can be removed.
+fn list_local(table: &Path, folder: &str) -> Result<Vec<Listed>> {
+    let mut files = Vec::new();
+    for name in names_in(&table.join(folder))? {
+        let path = format!("{folder}/{name}");
+        let full = table.join(&path);
+        let Some(metadata) = if_present(fs::symlink_metadata(&full)).map_err(failed_at(&full))?
+        else {
+            continue;
+        };
+        if metadata.is_dir() && folder == paths::SHARDS {
+            files.extend(list_local(table, &path)?);
+        }
+        let bytes = if metadata.is_dir() { 0 } else { metadata.len() };
+        files.push(Listed {
+            path,
+            bytes,
+            modified: metadata.modified().map_err(failed_at(&full))?,
+        });
+    }
+    Ok(files)
+}

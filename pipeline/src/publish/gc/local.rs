@@ -1,0 +1,103 @@
+//! What gc does only in a local table: respect open readers, and clear away killed writers' files.
+
+use std::fs::{self, File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use keyship_artifacts::{Digest, Result, paths};
+use keyship_store::Store;
+
+use super::inventory::{self, FOLDERS};
+use crate::publish::claim::{Claim, Side};
+use crate::publish::objects::{failed_at, if_present, names_in};
+use crate::publish::ship::STAGING;
+
+/// Removes a manifest unless an open `Table` holds it, and returns whether none does.
+pub(super) fn remove_unless_open(manifest: &Path, dry_run: bool) -> Result<bool> {
+    // NFS grants an exclusive lock only on a file that is open for writing.
+    let opened = File::options().read(true).write(true).open(manifest);
+    let opened = opened.or_else(|_| File::open(manifest));
+    let Some(file) = if_present(opened).map_err(failed_at(manifest))? else { return Ok(true) };
+    // Where locks do not work, readers have only the grace period, as in a bucket.
+    if matches!(file.try_lock(), Err(TryLockError::WouldBlock)) {
+        return Ok(false);
+    }
+    if !dry_run {
+        if_present(fs::remove_file(manifest)).map_err(failed_at(manifest))?;
+    }
+    Ok(true)
+}
+
+/// Removes files and emptied folders. A folder that holds a stranger's file stays.
+pub(super) fn remove(table: &Path, files: &[String]) -> Result<()> {
+    for path in files.iter().map(|file| table.join(file)) {
+        if fs::remove_dir(&path).is_err() && !path.is_dir() {
+            if_present(fs::remove_file(&path)).map_err(failed_at(&path))?;
+        }
+    }
+    Ok(())
+}
+
+/// The small files that a put was writing, which `object_store` names `<file>#<number>`.
+pub(super) fn unfinished_puts(table: &Path) -> Result<Vec<String>> {
+    let mut found = Vec::new();
+    for folder in ["", "log/", "manifests/"] {
+        for name in names_in(&table.join(folder))? {
+            let Some((file, number)) = name.split_once('#') else { continue };
+            let is_ours = file == paths::LATEST
+                || paths::version_of(file).is_some()
+                || inventory::manifest_digest(&format!("{folder}{file}")).is_some();
+            if is_ours && number.parse::<u32>().is_ok() {
+                found.push(format!("{folder}{name}"));
+            }
+        }
+    }
+    Ok(found)
+}
+
+/// Removes the staging folders that have no lease, and returns their size.
+pub(super) fn remove_abandoned_staging(table: &Path) -> Result<u64> {
+    let mut bytes = 0;
+    for name in names_in(&table.join(STAGING))? {
+        let (dir, lease) = (table.join(STAGING).join(&name), table.join(Side::Writer.folder()));
+        if name.parse::<Digest>().is_ok() && matches!(lease.join(&name).try_exists(), Ok(false)) {
+            bytes += size_below(dir.clone());
+            if_present(fs::remove_dir_all(&dir)).map_err(failed_at(&dir))?;
+        }
+    }
+    fs::remove_dir(table.join(STAGING)).ok();
+    Ok(bytes)
+}
+
+fn size_below(path: PathBuf) -> u64 {
+    match fs::symlink_metadata(&path) {
+        Ok(metadata) if metadata.is_dir() => {
+            fs::read_dir(path).into_iter().flatten().flatten().map(|f| size_below(f.path())).sum()
+        }
+        metadata => metadata.map_or(0, |metadata| metadata.len()),
+    }
+}
+
+/// Removes the `names` that a failed first build shipped, unless another writer or a version
+/// needs them. Returns whether there is still no table.
+pub(in crate::publish) async fn undo_first_build(store: &Store, names: &[String]) -> Result<bool> {
+    let Some(table) = store.local_dir().filter(|dir| dir.exists()) else { return Ok(true) };
+    if store.latest().await?.is_some() {
+        return Ok(false);
+    }
+    let mut items = inventory::take(store).await?;
+    items.retain(|name, _| names.contains(name) || inventory::manifest_digest(name).is_some());
+    let claim = Claim::begin(store, Side::Collector).await?;
+    claim.announce(&items.keys().cloned().collect::<Vec<_>>()).await?;
+    let leases = claim.survey(Side::Writer).await?;
+    if store.latest().await?.is_some() {
+        return Ok(false);
+    }
+    items.retain(|name, _| !leases.names.contains(name));
+    items.values().try_for_each(|item| remove(table, &item.files))?;
+    if leases.live == 0 {
+        for folder in FOLDERS.into_iter().chain([paths::LOG]) {
+            fs::remove_dir(table.join(folder)).ok();
+        }
+    }
+    Ok(true)
+}

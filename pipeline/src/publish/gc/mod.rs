@@ -1,0 +1,195 @@
+//! Deletes what no kept version, running writer or open reader needs.
+//!
+//! The order is what makes it safe: condemn, read the leases, read the log again, delete. A
+//! writer commits before it gives up its lease, so one of the two reads shows what it needs.
+//! Manifests go before shards, so a version is whole or plainly collected.
+
+mod inventory;
+mod local;
+mod retention;
+
+use std::time::{Duration, SystemTime};
+
+use keyship_artifacts::{Result, paths};
+use keyship_store::{Store, block_on};
+use serde::Serialize;
+
+use self::inventory::{Inventory, manifest_digest};
+pub(super) use self::local::undo_first_build;
+use self::retention::Retention;
+use super::Location;
+use super::claim::{self, Claim, Side, Survey};
+use super::location::check_writable;
+use super::objects;
+
+/// What [`gc`] keeps. A version stays if either `keep` or `grace` says so.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct GcOptions {
+    /// How many of the newest versions stay, whatever their age; at least 1. By default 3.
+    pub keep: u64,
+    /// How long a version stays after it was replaced, and an upload after it was abandoned.
+    /// By default 24 hours.
+    pub grace: Duration,
+    /// Only reports, and writes nothing.
+    pub dry_run: bool,
+}
+
+impl Default for GcOptions {
+    fn default() -> Self {
+        Self { keep: 3, grace: Duration::from_secs(24 * 60 * 60), dry_run: false }
+    }
+}
+
+/// What [`gc`] deleted, or in a dry run would delete.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct GcReport {
+    /// The versions that can no longer be read.
+    pub versions_collected: Vec<u64>,
+    /// The versions that were due, but that a running writer or an open reader is using.
+    pub versions_in_use: Vec<u64>,
+    /// Shards, abandoned ones included.
+    pub shards_deleted: u64,
+    /// Patches.
+    pub patches_deleted: u64,
+    /// The size of all that was deleted.
+    pub bytes_deleted: u64,
+    /// Processes that had died, and whose leases and unfinished files were cleared away.
+    pub dead_writers_cleared: u64,
+}
+
+/// Deletes old versions' files and abandoned uploads. It is safe beside builds, rollbacks,
+/// readers and other collectors, and can be killed at any moment. Log entries are never deleted.
+pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
+    let store = &table.0;
+    block_on(async {
+        let mut retention = Retention::read(store, options).await?;
+        check_writable(store).await?;
+        let mut condemned = inventory::take(store).await?;
+        if retention.log_is_empty() && condemned.is_empty() && !has_leases(store).await? {
+            return Err(store.no_table());
+        }
+        let unfinished = store.local_dir().map(local::unfinished_puts).transpose()?;
+        retention.spare_kept(&mut condemned).await?;
+        spare_recent(&mut retention, &mut condemned, options.grace).await?;
+        let due = retention.versions_of(&condemned).await?;
+
+        let mut sweep = Sweep { store, claim: None, report: GcReport::default() };
+        if !options.dry_run {
+            let claim = sweep.claim.insert(Claim::begin(store, Side::Collector).await?);
+            claim.announce(&condemned.keys().cloned().collect::<Vec<_>>()).await?;
+        }
+        let leases = sweep.survey(Side::Writer).await?;
+        retention.spare(&mut condemned, leases.names.iter().cloned()).await?;
+        retention.spare_newer(&mut condemned).await?;
+
+        let open = sweep.delete_manifests(&condemned).await?;
+        retention.spare(&mut condemned, open).await?;
+        sweep.delete_the_rest(&condemned).await?;
+        sweep.clear_away_the_dead(&leases, &unfinished.unwrap_or_default()).await?;
+
+        let mut report = sweep.report;
+        for (version, manifest) in due {
+            match condemned.contains_key(&manifest) {
+                true => report.versions_collected.push(version.0),
+                false => report.versions_in_use.push(version.0),
+            }
+        }
+        Ok(report)
+    })
+}
+
+/// A first build that was killed early leaves nothing else.
+async fn has_leases(store: &Store) -> Result<bool> {
+    let leases = claim::survey(store, Side::Writer).await?;
+    Ok(leases.live + leases.dead.len() > 0)
+}
+
+/// Leaves recent uploads that no version names, for the rerun of a failed build to reuse.
+async fn spare_recent(
+    retention: &mut Retention<'_>,
+    condemned: &mut Inventory,
+    grace: Duration,
+) -> Result<()> {
+    let now = SystemTime::now();
+    let is_recent = |modified| now.duration_since(modified).unwrap_or_default() < grace;
+    let recent = condemned.iter().filter(|(_, item)| is_recent(item.modified));
+    let recent: Vec<String> = recent.map(|(name, _)| name.clone()).collect();
+    retention.spare(condemned, recent).await
+}
+
+/// The deleting half. Without a claim it is a dry run.
+struct Sweep<'a> {
+    store: &'a Store,
+    claim: Option<Claim>,
+    report: GcReport,
+}
+
+impl Sweep<'_> {
+    async fn survey(&self, side: Side) -> Result<Survey> {
+        match &self.claim {
+            Some(claim) => claim.survey(side).await,
+            None => claim::survey(self.store, side).await,
+        }
+    }
+
+    /// Returns the manifests that open readers hold, which stay.
+    async fn delete_manifests(&self, condemned: &Inventory) -> Result<Vec<String>> {
+        let manifests = condemned.keys().filter(|name| manifest_digest(name).is_some()).cloned();
+        let Some(table) = self.store.local_dir() else {
+            return self.delete(&manifests.collect::<Vec<_>>()).await.map(|()| Vec::new());
+        };
+        let mut open = Vec::new();
+        for name in manifests {
+            if !local::remove_unless_open(&table.join(&name), self.claim.is_none())? {
+                open.push(name);
+            }
+        }
+        if self.claim.is_some() && table.join(paths::MANIFESTS).is_dir() {
+            objects::sync_dir(&table.join(paths::MANIFESTS))?;
+        }
+        Ok(open)
+    }
+
+    async fn delete_the_rest(&mut self, condemned: &Inventory) -> Result<()> {
+        let mut files = Vec::new();
+        for (name, item) in condemned {
+            self.report.bytes_deleted += item.bytes;
+            self.report.shards_deleted += u64::from(name.starts_with(paths::SHARDS));
+            self.report.patches_deleted += u64::from(name.starts_with(paths::PATCHES));
+            if manifest_digest(name).is_none() {
+                files.extend_from_slice(&item.files);
+            }
+        }
+        self.delete(&files).await
+    }
+
+    async fn clear_away_the_dead(&mut self, leases: &Survey, unfinished: &[String]) -> Result<()> {
+        let collectors = self.survey(Side::Collector).await?;
+        self.report.dead_writers_cleared = (leases.dead.len() + collectors.dead.len()) as u64;
+        if self.claim.is_none() {
+            return Ok(());
+        }
+        for claim in leases.dead.iter().chain(&collectors.dead) {
+            claim.remove(self.store).await?;
+        }
+        if let Some(table) = self.store.local_dir() {
+            self.report.bytes_deleted += local::remove_abandoned_staging(table)?;
+            if leases.live == 0 {
+                local::remove(table, unfinished)?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn delete(&self, files: &[String]) -> Result<()> {
+        match (&self.claim, self.store.local_dir()) {
+            (None, _) => Ok(()),
+            (Some(claim), None) => claim.while_live(objects::delete(self.store, files)).await,
+            (Some(claim), Some(table)) => {
+                claim.while_live(async { local::remove(table, files) }).await
+            }
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! The public handle on a table's place.
+
+use std::fmt;
+
+use keyship_artifacts::{Error, Result, paths};
+use keyship_store::Store;
+
+/// Where a table lives: a directory or a URL. It prints without secrets.
+#[derive(Clone, Debug)]
+pub struct Location(pub(super) Store);
+
+impl Location {
+    /// The table at `location`, with credentials from the environment. Sends no request.
+    pub fn open(location: &str) -> Result<Self> {
+        Store::open(location).map(Self)
+    }
+
+    /// The table at `location`, with `settings` such as `("AWS_REGION", "eu-west-1")` in place
+    /// of all the environment's variables.
+    pub fn open_with(location: &str, settings: &[(String, String)]) -> Result<Self> {
+        Store::open_with(location, settings).map(Self)
+    }
+
+    #[doc(hidden)]
+    pub fn of(store: Store) -> Self {
+        Self(store)
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Refuses the places that only follow another table.
+pub(super) async fn check_writable(store: &Store) -> Result<()> {
+    if store.is_web() {
+        let way_out = "name the directory or bucket behind it";
+        return Err(Error::call(format!("{store}: a web server can only be read; {way_out}")));
+    }
+    let is_replica = match store.local_dir() {
+        Some(dir) if dir.exists() && !dir.is_dir() => {
+            return Err(Error::call(format!("{store}: this is a file, but a table is a folder")));
+        }
+        Some(dir) => dir.join(paths::REPLICA_MARKER).exists(),
+        None => store.read_if_present(paths::REPLICA_MARKER, u64::MAX).await?.is_some(),
+    };
+    if is_replica {
+        return Err(Error::call(format!(
+            "{store}: this is a replica, which only `keyship sync` writes; name the table that it \
+             follows"
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,299 @@
+//! One writer's whole dealings with a table: read the base version, ship shards, commit.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use keyship_artifacts::log::{LogEntry, PatchInfo, Reason};
+use keyship_artifacts::manifest::{Manifest, Plan, ShardInfo};
+use keyship_artifacts::routing::Evidence;
+use keyship_artifacts::{Digest, Error, ErrorKind, Result, paths};
+use keyship_store::{Published, Store, block_on};
+use tempfile::{TempDir, TempPath};
+
+use super::claim::names_of;
+use super::commit::{self, Head, is_damage};
+use super::lease::Lease;
+use super::location::check_writable;
+use super::ship::{Queue, Shipper, StagedShard, Uploads};
+use super::{gates, gc};
+
+/// How often a forced commit tries again on top of a version that got in before it.
+const MOST_RACES: usize = 100;
+
+/// How to publish.
+#[derive(Clone, Debug, Default)]
+pub struct PublishOptions {
+    /// Passes the gates, and lets a build replace a version that was published while it ran.
+    pub force: bool,
+    /// Verifies every file that would be reused, and replaces those that are damaged.
+    pub repair: bool,
+    /// Where the shards of a table in a bucket are written before their upload.
+    pub scratch: PathBuf,
+}
+
+/// What to commit.
+#[derive(Clone, Debug)]
+pub struct NewVersion {
+    /// The rows.
+    pub manifest: Manifest,
+    /// A build or an update.
+    pub reason: Reason,
+    /// What was measured when the routing was learned.
+    pub routing: Option<Evidence>,
+    /// The patches that were put.
+    pub patches: Vec<PatchInfo>,
+    /// The highest sequence applied; with `None`, that of the version before.
+    pub sequence: Option<i128>,
+    /// The change files that were applied.
+    pub applied: Vec<String>,
+}
+
+/// How a commit ended.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Outcome {
+    /// Ours is the new version.
+    Published(LogEntry),
+    /// This version, the newest, has the same rows already.
+    Unchanged(LogEntry),
+    /// This version replaced the base while we worked, and nothing of ours was published.
+    LostRace(LogEntry),
+}
+
+/// Publishes at most one version. Dropping it cleans up, whatever happened.
+pub struct Publisher {
+    // Dropped in this order: the jobs end, then staging and lease go, then an unused folder.
+    queue: Queue,
+    shipper: Arc<Shipper>,
+    new_folder: Option<NewFolder>,
+    head: Option<Head>,
+    base: Option<Published>,
+    force: bool,
+    repair: bool,
+}
+
+impl Publisher {
+    /// Reads the newest version at `location` and takes a lease, which also protects that version.
+    pub fn begin(location: &str, options: PublishOptions) -> Result<Self> {
+        Self::begin_in(Store::open(location)?, options)
+    }
+
+    /// [`Publisher::begin`] for a store that is open already.
+    pub fn begin_in(store: Store, options: PublishOptions) -> Result<Self> {
+        let PublishOptions { force, repair, scratch } = options;
+        block_on(async {
+            let mut head = Head::read(&store, repair).await?;
+            check_writable(&store).await?;
+            check_not_held(&store, head.as_ref())?;
+            let new_folder = NewFolder::if_absent(&store);
+            let lease = Lease::begin(&store).await?;
+            let base = loop {
+                let base = read_base(&store, head.as_ref(), repair).await;
+                if let Ok(Some(base)) = &base {
+                    lease.protect(&names_of(&base.manifest)).await?;
+                }
+                // gc never takes the newest version, so one that still is was whole when leased.
+                if head.is_none() || store.latest().await? == head.as_ref().map(|h| h.version) {
+                    break base?;
+                }
+                head = Head::read(&store, repair).await?;
+                check_not_held(&store, head.as_ref())?;
+            };
+            let shipper = Arc::new(Shipper::new(lease, repair, scratch));
+            Ok(Self { queue: Queue::start()?, shipper, new_folder, head, base, force, repair })
+        })
+    }
+
+    /// The table.
+    pub fn store(&self) -> &Store {
+        &self.shipper.lease.store
+    }
+
+    /// The version that was the newest at the start. `None` for a new table, and for one whose
+    /// newest version a repair could not read.
+    pub fn base(&self) -> Option<&Published> {
+        self.base.as_ref()
+    }
+
+    /// The gates on the key and the columns, which can be asked before any work is done.
+    pub fn check_schema(&self, plan: &Plan) -> Result<()> {
+        if self.force { Ok(()) } else { gates::check_schema(self.store(), self.base(), plan) }
+    }
+
+    /// An empty folder for the files of one shard.
+    pub fn stage(&self) -> Result<TempDir> {
+        self.shipper.stage()
+    }
+
+    /// Queues a shard. Blocks while the queue is full, and fails if an earlier job did.
+    pub fn put_shard(&self, shard: StagedShard) -> Result<()> {
+        if !self.shipper.is_new(&shard.info) {
+            return Ok(());
+        }
+        let shipper = self.shipper.clone();
+        self.queue.push(move || block_on(shipper.ship_shard(shard)))
+    }
+
+    /// Queues a copy of another table's shard, made of hard links where that is possible.
+    pub fn copy_shard(&self, from: &Store, shard: &ShardInfo) -> Result<()> {
+        if !self.shipper.is_new(shard) {
+            return Ok(());
+        }
+        let (shipper, from, shard) = (self.shipper.clone(), from.clone(), shard.clone());
+        self.queue.push(move || block_on(shipper.copy_shard(&from, &shard)))
+    }
+
+    /// Queues the patch that makes the shard `to` from the shard `from`.
+    pub fn put_patch(&self, from: Digest, to: Digest, file: TempPath) -> Result<()> {
+        let shipper = self.shipper.clone();
+        self.queue.push(move || block_on(shipper.ship_patch(paths::patch(from, to), &file)))
+    }
+
+    /// Waits until all that was queued is safely stored, and returns the totals so far.
+    pub fn flush(&self) -> Result<Uploads> {
+        self.queue.drain()?;
+        self.shipper.sync()?;
+        Ok(self.shipper.uploads())
+    }
+
+    /// From any thread: ends the uploads, and makes the calls that wait for them fail. A commit
+    /// fails too, unless its log entry is on its way already.
+    pub fn cancel(&self) {
+        self.shipper.cancel();
+    }
+
+    /// Flushes, runs the gates, checks that every file is in the store, and commits.
+    pub fn commit(&self, new: NewVersion) -> Result<Outcome> {
+        self.flush()?;
+        let digest = new.manifest.digest();
+        let is_same = |entry: &LogEntry| entry.manifest == digest && new.applied.is_empty();
+        if !self.force && !self.base().is_some_and(|base| base.entry.manifest == digest) {
+            gates::check(self.store(), self.base(), &new.manifest)?;
+        }
+        block_on(async {
+            for _ in 0..MOST_RACES {
+                let head = self.shipper.cancellable(self.prepare(&new)).await?;
+                let newest = head.as_ref().and_then(Head::own_entry);
+                if let Some(entry) = newest.filter(|entry| is_same(entry)) {
+                    return Ok(Outcome::Unchanged(entry.clone()));
+                }
+                if head != self.head {
+                    let winner = newest.ok_or_else(|| self.table_vanished())?;
+                    if !(self.force && new.reason == Reason::Build) {
+                        return Ok(Outcome::LostRace(winner.clone()));
+                    }
+                    check_not_held(self.store(), head.as_ref())?;
+                }
+                self.shipper.cancellable(commit::put_manifest(self.store(), &new.manifest)).await?;
+                let entry = self.entry_for(&new, head.as_ref())?;
+                if commit::append(&self.shipper.lease, &entry).await? {
+                    return Ok(Outcome::Published(entry));
+                }
+            }
+            let cause = "other writers kept publishing first";
+            Err(Error::retry(format!("{}: not published: {cause}; run again", self.store())))
+        })
+    }
+
+    /// The error that names the `winner` of [`Outcome::LostRace`].
+    pub fn lost_race(&self, winner: &LogEntry) -> Error {
+        commit::lost_race(self.store(), winner)
+    }
+
+    /// Protects and checks the files of `new`, then looks at the end of the log.
+    async fn prepare(&self, new: &NewVersion) -> Result<Option<Head>> {
+        let store = self.store();
+        let mut names: Vec<_> = new.patches.iter().map(|p| paths::patch(p.from, p.to)).collect();
+        names.extend(names_of(&new.manifest));
+        self.shipper.lease.protect(&names).await?;
+        if let Some(path) = commit::first_missing(store, &new.manifest).await? {
+            return Err(Error::call(format!(
+                "{}: not published, as this file is missing or cut short; check that every host \
+                 writes to the same destination (a bucket or a shared folder), and build again",
+                store.place(&path)
+            )));
+        }
+        let head = Head::read(store, self.repair).await?;
+        let newest = head.as_ref().and_then(Head::own_entry);
+        if self.repair && newest.is_some_and(|entry| entry.manifest == new.manifest.digest()) {
+            commit::put_manifest(store, &new.manifest).await?;
+        }
+        Ok(head)
+    }
+
+    fn entry_for(&self, new: &NewVersion, head: Option<&Head>) -> Result<LogEntry> {
+        let draft = commit::draft(head, new.manifest.digest(), new.reason)?;
+        // Patches start from the base's shards, which a forced commit may not follow.
+        let follows_base = head == self.head.as_ref();
+        Ok(LogEntry {
+            routing: new.routing,
+            patches: if follows_base { new.patches.clone() } else { Vec::new() },
+            sequence: new.sequence.or(draft.sequence),
+            applied: new.applied.clone(),
+            ..draft
+        })
+    }
+
+    fn table_vanished(&self) -> Error {
+        let cause = "the table was removed or damaged meanwhile";
+        Error::retry(format!("{}: not published: {cause}; run again", self.store()))
+    }
+}
+
+impl Drop for Publisher {
+    fn drop(&mut self) {
+        self.cancel();
+        if let Some(folder) = &mut self.new_folder {
+            self.queue.close();
+            folder.names = self.shipper.names();
+        }
+    }
+}
+
+fn check_not_held(store: &Store, head: Option<&Head>) -> Result<()> {
+    match head.and_then(|head| head.entry.as_ref()).filter(|entry| entry.held) {
+        Some(LogEntry { version, .. }) => Err(Error::new(
+            ErrorKind::Review,
+            format!(
+                "{store}: not published: the table is held at version {version} after a rollback; \
+                 lift the hold with `keyship release {store}`"
+            ),
+        )),
+        None => Ok(()),
+    }
+}
+
+async fn read_base(store: &Store, head: Option<&Head>, repair: bool) -> Result<Option<Published>> {
+    let Some(entry) = head.and_then(Head::own_entry) else { return Ok(None) };
+    let missing = || store.missing(&paths::manifest(entry.manifest));
+    match store.manifest_if_present(entry.manifest).await.and_then(|m| m.ok_or_else(missing)) {
+        Ok(manifest) => Ok(Some(Published { entry: entry.clone(), manifest })),
+        Err(error) if repair && is_damage(&error) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// A local table's folder that was absent or empty, and is left so if nothing is published.
+struct NewFolder {
+    store: Store,
+    /// The folders that we are about to make, innermost first.
+    absent: Vec<PathBuf>,
+    /// What we shipped into it.
+    names: Vec<String>,
+}
+
+impl NewFolder {
+    fn if_absent(store: &Store) -> Option<Self> {
+        let dir = store.local_dir()?;
+        let absent = dir.ancestors().take_while(|dir| !dir.exists()).map(Path::to_owned).collect();
+        let is_unused = dir.read_dir().map_or(true, |mut files| files.next().is_none());
+        is_unused.then(|| Self { store: store.clone(), absent, names: Vec::new() })
+    }
+}
+
+impl Drop for NewFolder {
+    fn drop(&mut self) {
+        if block_on(gc::undo_first_build(&self.store, &self.names)) == Ok(true) {
+            self.absent.iter().try_for_each(std::fs::remove_dir).ok();
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Going back, and lifting a hold. Both are new versions that name an old manifest, so that a
+//! consumer that starts now and one that has been running agree.
+
+use keyship_artifacts::log::{LogEntry, Reason};
+use keyship_artifacts::{Error, ErrorKind, Result, Version};
+use keyship_store::{Published, Store, block_on};
+use serde::Serialize;
+
+use super::Location;
+use super::claim::names_of;
+use super::commit::{self, Head};
+use super::lease::Lease;
+use super::location::check_writable;
+use super::versions::entry_unless_damaged;
+
+/// What [`rollback`] does.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct RollbackOptions {
+    /// The version to return to. By default, the last one whose rows differ from the newest's.
+    pub version: Option<u64>,
+    /// Refuses builds and updates until [`release`]. A hold that is in place stays either way.
+    pub hold: bool,
+}
+
+/// What [`rollback`] did.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct RollbackReport {
+    /// The newest version now.
+    pub version: u64,
+    /// The version whose rows it has.
+    pub rows_of: u64,
+    /// The digest of both.
+    pub digest: String,
+    /// Whether the table is held.
+    pub held: bool,
+    /// `false` if the table was as asked already.
+    pub published: bool,
+}
+
+/// What [`release`] did.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct ReleaseReport {
+    /// The newest version now.
+    pub version: u64,
+    /// `false` if the table was not held.
+    pub published: bool,
+}
+
+/// Publishes a new version with the rows of an earlier one. No shard is copied.
+pub fn rollback(table: &Location, options: &RollbackOptions) -> Result<RollbackReport> {
+    let store = &table.0;
+    block_on(async {
+        // Damage to the newest version is one of the reasons to go back.
+        let head = writable_head(store).await?;
+        let version = match options.version {
+            Some(version) => Version(version),
+            None => version_before(store, &head).await?,
+        };
+        let target = store.published(Some(version)).await?;
+        let draft = commit::draft(Some(&head), target.entry.manifest, Reason::Rollback(version))?;
+        let held = draft.held || options.hold;
+        let entry = LogEntry { held, routing: target.entry.routing, ..draft };
+        let is_so = |newest: &LogEntry| newest.manifest == entry.manifest && newest.held == held;
+        let published = !head.own_entry().is_some_and(is_so);
+        if published {
+            let lease = protect_whole(store, &target).await?;
+            append_or_name_winner(&lease, &entry).await?;
+        }
+        Ok(RollbackReport {
+            version: if published { entry.version.0 } else { head.version.0 },
+            rows_of: version.0,
+            digest: entry.manifest.to_string(),
+            held,
+            published,
+        })
+    })
+}
+
+/// Lifts a hold, by publishing a version with the same rows that is not held.
+pub fn release(table: &Location) -> Result<ReleaseReport> {
+    let store = &table.0;
+    block_on(async {
+        // A held table refuses a repair, so no damage may stand in the way of a release.
+        let head = writable_head(store).await?;
+        let Some(held) = head.entry.as_ref().filter(|entry| entry.held) else {
+            return Ok(ReleaseReport { version: head.version.0, published: false });
+        };
+        let draft = commit::draft(Some(&head), held.manifest, Reason::Release)?;
+        let entry = LogEntry { held: false, routing: held.routing, ..draft };
+        // Nothing needs protecting: the commit wins only if these rows are still the newest.
+        append_or_name_winner(&Lease::begin(store).await?, &entry).await?;
+        Ok(ReleaseReport { version: entry.version.0, published: true })
+    })
+}
+
+async fn writable_head(store: &Store) -> Result<Head> {
+    let head = Head::read(store, true).await?;
+    check_writable(store).await?;
+    head.ok_or_else(|| store.no_table())
+}
+
+async fn version_before(store: &Store, head: &Head) -> Result<Version> {
+    let newest = head.own_entry().map(|entry| entry.manifest);
+    for version in (1..head.version.0).rev().map(Version) {
+        let entry = entry_unless_damaged(store, version).await?;
+        // A damaged entry is not passed over in silence: reading it again will say so.
+        if entry.is_none_or(|entry| Some(entry.manifest) != newest) {
+            return Ok(version);
+        }
+    }
+    Err(Error::call(format!(
+        "{store}: there is no earlier version with other rows than version {} to roll back to",
+        head.version
+    )))
+}
+
+/// A lease on `target`, taken before its files are found to be all there.
+async fn protect_whole(store: &Store, target: &Published) -> Result<Lease> {
+    let version = target.entry.version;
+    let lease = Lease::begin(store).await?;
+    lease.protect(&names_of(&target.manifest)).await?;
+    if store.manifest_if_present(target.entry.manifest).await?.is_none() {
+        return Err(store.collected(version));
+    }
+    match commit::first_missing(store, &target.manifest).await? {
+        None => Ok(lease),
+        Some(path) => Err(Error::new(
+            ErrorKind::FetchAgain,
+            format!(
+                "{}: missing or cut short, so version {version} cannot be restored; choose another",
+                store.place(&path)
+            ),
+        )),
+    }
+}
+
+async fn append_or_name_winner(lease: &Lease, entry: &LogEntry) -> Result<()> {
+    if commit::append(lease, entry).await? {
+        return Ok(());
+    }
+    Err(commit::lost_race(&lease.store, &lease.store.entry(entry.version).await?))
+}
