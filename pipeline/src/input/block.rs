@@ -1,0 +1,127 @@
+//! A few thousand rows of cells. A text cell stays in the buffer that the file was read into.
+
+/// Where a row came from. Origins increase in input order: files by name, then rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Origin(pub(crate) u64);
+
+/// Marks a span that lies in `Cells::made` and not in `Block::text`.
+const MADE: u32 = 1 << 31;
+const NULL: Span = Span { start: u32::MAX, end: 0 };
+
+/// A block of made cells ends at either size, so that it stays in the processor's cache.
+const FULL_BYTES: usize = 256 << 10;
+const FULL_CELLS: usize = 64 << 10;
+
+#[derive(Clone, Copy)]
+struct Span {
+    start: u32,
+    end: u32,
+}
+
+/// Rows of cells in canonical form. Passing the same block again reuses its memory.
+#[derive(Default)]
+pub(crate) struct Block {
+    pub(super) text: Vec<u8>,
+    pub(super) cells: Cells,
+}
+
+impl Block {
+    pub(crate) fn rows(&self) -> usize {
+        self.cells.origins.len()
+    }
+
+    #[inline]
+    pub(crate) fn origin(&self, row: usize) -> Origin {
+        self.cells.origins[row]
+    }
+
+    /// The cell, or `None` for a null.
+    #[inline]
+    pub(crate) fn cell(&self, row: usize, column: usize) -> Option<&[u8]> {
+        let Span { start, end } = self.cells.spans[row * self.cells.columns + column];
+        match start {
+            0..MADE => Some(&self.text[start as usize..end as usize]),
+            u32::MAX => None,
+            _ => Some(&self.cells.made[(start - MADE) as usize..end as usize]),
+        }
+    }
+}
+
+/// The half of a block that a reader writes while it looks at the other.
+#[derive(Default)]
+pub(super) struct Cells {
+    columns: usize,
+    spans: Vec<Span>,
+    origins: Vec<Origin>,
+    made: Vec<u8>,
+}
+
+impl Cells {
+    pub(super) fn reset(&mut self, columns: usize) {
+        self.columns = columns;
+        self.spans.clear();
+        self.origins.clear();
+        self.made.clear();
+        self.made.shrink_to(8 * FULL_BYTES);
+    }
+
+    pub(super) fn rows(&self) -> usize {
+        self.origins.len()
+    }
+
+    pub(super) fn made_bytes(&self) -> usize {
+        self.made.len()
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.made.len() >= FULL_BYTES || self.spans.len() >= FULL_CELLS
+    }
+
+    /// Adds a cell that lies in the block's text.
+    #[inline]
+    pub(super) fn push_borrowed(&mut self, start: u32, end: u32) {
+        self.spans.push(Span { start, end });
+    }
+
+    #[inline]
+    pub(super) fn push_null(&mut self) {
+        self.spans.push(NULL);
+    }
+
+    /// Adds the cell that `write` appends, or a null if it returns false.
+    #[inline]
+    pub(super) fn push_with<E>(
+        &mut self,
+        write: impl FnOnce(&mut Vec<u8>) -> Result<bool, E>,
+    ) -> Result<(), E> {
+        let start = self.made.len() as u32 | MADE;
+        let present = write(&mut self.made)?;
+        self.spans.push(if present { Span { start, end: self.made.len() as u32 } } else { NULL });
+        Ok(())
+    }
+
+    pub(super) fn push_copy(&mut self, cell: Option<&[u8]>) {
+        let Ok(()) = self.push_with::<std::convert::Infallible>(|out| {
+            out.extend_from_slice(cell.unwrap_or_default());
+            Ok(cell.is_some())
+        });
+    }
+
+    #[inline]
+    pub(super) fn end_row(&mut self, origin: u64) {
+        self.origins.push(Origin(origin));
+    }
+
+    /// Forgets the cells of a row that was not ended.
+    pub(super) fn drop_row(&mut self) {
+        self.spans.truncate(self.origins.len() * self.columns);
+    }
+}
+
+/// The items that `value::push_item` wrote to `bytes`, for `value::push_list`.
+pub(super) fn items(mut bytes: &[u8]) -> impl Iterator<Item = Option<&[u8]>> + Clone {
+    std::iter::from_fn(move || match keyship_artifacts::varint::take(&mut bytes)?.checked_sub(1) {
+        Some(length) => bytes.split_off(..length as usize).map(Some),
+        None => Some(None),
+    })
+}
