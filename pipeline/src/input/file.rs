@@ -77,7 +77,7 @@ impl File {
             }
         };
         let mut file = Self {
-            partitions: partition::of(&listed.name, found.given),
+            partitions: partition::of(&keyship_store::display_location(&listed.name), found.given),
             listed,
             original: found.source.clone(),
             source,
@@ -96,9 +96,9 @@ impl File {
         key: &[String],
         spool: &mut Spool<'_>,
     ) -> Result<Body> {
-        let named = settings.format.or_else(|| format_by_name(&self.listed.name));
+        let named = settings.format.or_else(|| format_by_name(&self.source.name));
         let mut head = match named {
-            Some(Format::Parquet) if self.listed.name.ends_with(".parquet") => Default::default(),
+            Some(Format::Parquet) if self.source.name.ends_with(".parquet") => Default::default(),
             _ => self.source.head(HEAD_BYTES)?,
         };
         if let Some(codec) = Codec::of(&head) {

@@ -171,7 +171,14 @@ fn add_local(path: &Path, found: &Metadata, given: usize, files: &mut Vec<Found>
 
 fn find_remote(input: &str, files: &mut Vec<Found>) -> Result<()> {
     let failed = |error| keyship_store::describe_error(shown(input), error);
-    let is_glob = input.contains(WILDCARDS) && !input.starts_with("http");
+    if input.get(..4).is_some_and(|scheme| scheme.eq_ignore_ascii_case("http")) {
+        // A web server has no listing.
+        let (store, path) = keyship_store::open_url(input)?;
+        let object = keyship_store::block_on(store.head(&path)).map_err(failed)?;
+        files.push(remote(input, "", &store, object));
+        return Ok(());
+    }
+    let is_glob = input.contains(WILDCARDS);
     if !input.ends_with('/') && !input.contains('*') {
         let (store, path) = keyship_store::open_url(input)?;
         if !path.is_root() {

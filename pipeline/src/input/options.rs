@@ -65,6 +65,10 @@ pub struct InputOptions {
     #[arg(long, value_name = "N", help_heading = "Input")]
     pub skip_lines: Option<u32>,
 
+    /// Drop spaces around CSV and TSV fields that are not quoted, keys included
+    #[arg(long, help_heading = "Input")]
+    pub trim: bool,
+
     /// Store a column as a type, as in --type price=float64; may be repeated
     ///
     /// CSV and TSV columns are text otherwise, so 00501 stays 00501. The types are text, bool,
@@ -145,6 +149,7 @@ pub(super) struct Settings {
     pub(super) skip_lines: Option<u32>,
     pub(super) types: Vec<Column>,
     pub(super) infer_types: bool,
+    pub(super) trim: bool,
     pub(super) spelling: Spelling,
     pub(super) nulls: Vec<String>,
 }
@@ -178,6 +183,7 @@ impl Settings {
             skip_lines: options.skip_lines,
             types: types(&options.types)?,
             infer_types: options.infer_types,
+            trim: options.trim,
             spelling: Spelling { decimal, date_order, point_may_group: false },
             nulls: options.null.clone(),
         })

@@ -34,7 +34,10 @@ pub(super) fn settle(
     let needs_type = |name: &str| {
         !fixed.contains_key(name) && (wanted.values.is_none() || asked.contains(&name))
     };
-    let in_json = json::survey(files, &needs_type)?;
+    let declared = settings.types.iter().map(|column| &*column.name);
+    let mentioned: Vec<&str> = asked.iter().copied().chain(declared).collect();
+    let all_typed = wanted.values.is_some() && !asked.iter().any(|name| needs_type(name));
+    let in_json = json::survey(files, &needs_type, all_typed.then_some(&mentioned))?;
     let first = files.iter().position(|file| !matches!(file.body, Body::Empty));
     let names = match first {
         Some(first) => choose(&Offers::new(&files[first], &in_json), wanted, &asked, settings)?,

@@ -4,7 +4,7 @@ use keyship_artifacts::manifest::MAX_ROW_BYTES;
 use keyship_artifacts::schema::{Column, DataType};
 use keyship_artifacts::value::{push_item, push_list};
 
-use super::syntax;
+use super::{not_finite, syntax};
 use crate::cells::{self, ParseError, Spelling, escaped, quoted};
 use crate::input::reading::{Reading, in_column};
 use crate::input::text::too_long;
@@ -54,7 +54,9 @@ fn push(
         (Text, b'"') => {
             out.extend_from_slice(syntax::string(json).map_err(Refusal::Misfit)?.as_bytes())
         }
-        (Text, _) => out.extend_from_slice(json.as_bytes()),
+        (Text, _) => {
+            out.extend_from_slice(not_finite::restore(json).as_deref().unwrap_or(json).as_bytes())
+        }
         (Null | List(_) | Struct(_) | Map(..), _) | (_, b'[' | b'{') => {
             let data_type = escaped(&data_type.to_string());
             return Err(Refusal::Misfit(format!(
@@ -71,7 +73,9 @@ fn push(
         (Binary | FixedBinary(_), _) => {
             return Err(Refusal::Misfit(format!("{} is not base64", syntax::kind(json))));
         }
-        _ => cells::parse(data_type, json, out).map_err(Refusal::Unparsed)?,
+        _ => cells::parse(data_type, json, out)
+            .or_else(|error| cells::parse(data_type, &not_finite::restore(json).ok_or(error)?, out))
+            .map_err(Refusal::Unparsed)?,
     }
     Ok(true)
 }

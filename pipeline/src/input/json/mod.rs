@@ -2,6 +2,7 @@
 //! float, and the columns come from every row, not from the first few.
 
 mod cell;
+mod not_finite;
 mod reader;
 mod records;
 mod shape;
@@ -54,6 +55,7 @@ impl JsonFile {
         let text = head[start as usize..].trim_ascii_start();
         let line_end = memchr::memchr(b'\n', text);
         let first_line = String::from_utf8_lossy(&text[..line_end.unwrap_or(text.len())]);
+        let first_line = not_finite::disguise(&first_line).map_or(first_line, Into::into);
         let is_lines = match serde_json::from_str::<serde::de::IgnoredAny>(&first_line) {
             _ if !matches!(first_mark, b'[' | b'{') => true,
             _ if first_mark == b'[' => false,
@@ -70,9 +72,12 @@ impl JsonFile {
 
 /// Reads every JSON file, and returns the columns of all of them. Only a column that `needs_type`
 /// gets one. If none has a row, they all become empty files.
+///
+/// With `enough`, only those names matter, and the first split will do if it has them all.
 pub(super) fn survey(
     files: &mut [File],
     needs_type: &(dyn Fn(&str) -> bool + Sync),
+    enough: Option<&[&str]>,
 ) -> Result<Vec<Offer>> {
     let mut splits = Vec::new();
     for file in files.iter() {
@@ -91,6 +96,12 @@ pub(super) fn survey(
         });
         read.map_err(|error| file.explain(error))
     };
+    if let Some(names) = enough.filter(|_| splits.len() > 1) {
+        let offers = read(&mut (), 0)?.1.offers(&|origin| super::describe(files, origin));
+        if names.iter().all(|name| offers.iter().any(|offer| offer.name == *name)) {
+            return Ok(offers);
+        }
+    }
     let (mut all, mut any_rows) = (Members::default(), false);
     parallel::in_order(
         parallel::threads(false),
@@ -106,5 +117,5 @@ pub(super) fn survey(
     for file in files.iter_mut().filter(|file| !any_rows && matches!(file.body, Body::Json(_))) {
         file.body = Body::Empty;
     }
-    Ok(all.offers(&|origin| super::describe(files, origin), needs_type))
+    Ok(all.offers(&|origin| super::describe(files, origin)))
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use keyship_artifacts::{Error, Result};
 
 use super::cell::push_cell;
-use super::{JsonFile, syntax};
+use super::{JsonFile, not_finite, syntax};
 use crate::input::block::{Block, Cells};
 use crate::input::file::{Feed, File};
 use crate::input::reading::Reading;
@@ -38,7 +38,7 @@ impl<'a> Rows<'a> {
     /// Passes the next row and its origin to `take`, or returns false after the last.
     pub(super) fn next(
         &mut self,
-        take: impl FnOnce(&str, u64) -> Result<(), String>,
+        mut take: impl FnMut(&str, u64) -> Result<(), String>,
     ) -> Result<bool> {
         let (start, row) = loop {
             if self.unread.is_empty() && !self.load()?
@@ -57,7 +57,11 @@ impl<'a> Rows<'a> {
             }
         };
         let origin = self.file.base + self.window.at + start as u64;
-        match self.json.charset.decode(&self.file.source, row)?.and_then(|row| take(&row, origin)) {
+        let taken = self.json.charset.decode(&self.file.source, row)?.and_then(|row| {
+            let again = |cause| not_finite::disguise(&row).ok_or(cause);
+            take(&row, origin).or_else(|cause| take(&again(cause)?, origin))
+        });
+        match taken {
             Err(cause) if !self.sampling => Err(self.window.error(start, cause)),
             _ => Ok(true),
         }
@@ -108,6 +112,7 @@ impl<'a> JsonReader<'a> {
         let cells = &mut block.cells;
         cells.reset(values.len());
         let mut push_row = |cells: &mut Cells, row: &str, origin: u64| {
+            cells.drop_row();
             values.fill(0..0);
             let mut member = 0;
             syntax::members(row, |name, value| {

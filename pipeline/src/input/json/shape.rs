@@ -264,11 +264,7 @@ impl Members {
         }
     }
 
-    pub(super) fn offers(
-        self,
-        describe: &dyn Fn(u64) -> String,
-        needs_type: &dyn Fn(&str) -> bool,
-    ) -> Vec<Offer> {
+    pub(super) fn offers(self, describe: &dyn Fn(u64) -> String) -> Vec<Offer> {
         // Describing reads the file, so only the conflict that will be reported is described.
         let mut conflict = None;
         let offer = |(name, shape): (String, Shape)| {
@@ -286,7 +282,6 @@ impl Members {
                 described.clone()
             });
             let origin = match shape.kind {
-                _ if !needs_type(&name) => None,
                 Kind::Null => None,
                 Kind::Number(Numbers { fractional: Some(origin), .. }) => Some(origin),
                 _ => Some(shape.first),

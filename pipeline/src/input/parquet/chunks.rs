@@ -9,6 +9,7 @@ use keyship_artifacts::Error;
 use parquet::errors::{ParquetError, Result};
 use parquet::file::reader::{ChunkReader, Length};
 
+use super::thrift::unpacked_size;
 use crate::input::source::Cursor;
 
 /// What the windows on an object store hold together; each also holds at least a page.
@@ -18,7 +19,11 @@ const REMOTE_WINDOW: Range<u64> = 64 << 10..8 << 20;
 const LOCAL_WINDOW: u64 = 4 << 10;
 
 #[derive(Clone)]
-pub(super) struct Chunks(Arc<Mutex<State>>);
+pub(super) struct Chunks {
+    state: Arc<Mutex<State>>,
+    /// A page that claims more bytes than this is damaged.
+    largest_page: i64,
+}
 
 struct State {
     cursor: Cursor,
@@ -37,7 +42,12 @@ struct Chunk {
 
 impl Chunks {
     /// `sparse` says that most of each chunk will be passed over.
-    pub(super) fn new(cursor: Cursor, mut ranges: Vec<Range<u64>>, sparse: bool) -> Self {
+    pub(super) fn new(
+        cursor: Cursor,
+        mut ranges: Vec<Range<u64>>,
+        largest_page: i64,
+        sparse: bool,
+    ) -> Self {
         let share = if sparse { 0 } else { REMOTE_BYTES / ranges.len().max(1) as u64 };
         let window_bytes = match cursor.source.is_remote() {
             true => share.clamp(REMOTE_WINDOW.start, REMOTE_WINDOW.end),
@@ -57,7 +67,8 @@ impl Chunks {
                 _ => chunks.push(Chunk { range, window_at: 0, window: Bytes::new() }),
             }
         }
-        Self(Arc::new(Mutex::new(State { cursor, window_bytes, chunks, failure: None })))
+        let state = Arc::new(Mutex::new(State { cursor, window_bytes, chunks, failure: None }));
+        Self { state, largest_page }
     }
 
     /// The failure of a read, if one is what stopped the decoder; otherwise `error`.
@@ -66,7 +77,7 @@ impl Chunks {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// At least `length` bytes from `start`.
@@ -106,7 +117,7 @@ impl ChunkReader for Chunks {
     type T = Onward;
 
     fn get_read(&self, start: u64) -> Result<Onward> {
-        Ok(Onward { chunks: self.clone(), at: start, ready: Bytes::new() })
+        Ok(Onward { chunks: self.clone(), start, at: start, ready: Bytes::new() })
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes> {
@@ -117,6 +128,7 @@ impl ChunkReader for Chunks {
 /// The bytes from a place on, for reading a page header.
 pub(super) struct Onward {
     chunks: Chunks,
+    start: u64,
     at: u64,
     ready: Bytes,
 }
@@ -125,6 +137,10 @@ impl Read for Onward {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         if self.ready.is_empty() {
             self.ready = self.chunks.at_least(self.at, 1).map_err(io::Error::other)?;
+            if self.at == self.start && unpacked_size(&self.ready) > Some(self.chunks.largest_page)
+            {
+                return Err(io::Error::other("a page claims to be larger than its column"));
+            }
         }
         let length = out.len().min(self.ready.len());
         self.ready.copy_to_slice(&mut out[..length]);

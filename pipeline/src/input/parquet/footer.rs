@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use keyship_artifacts::schema::MAX_NESTING;
 use keyship_artifacts::{Error, Result};
 use parquet::basic::{ConvertedType, LogicalType, Type as Physical};
 use parquet::errors::ParquetError;
@@ -11,6 +12,7 @@ use parquet::file::metadata::{
 use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
 
 use super::guard::{damaged, guarded};
+use super::thrift::{self, Fault};
 use super::types::Leaf;
 use crate::input::source::Source;
 
@@ -36,6 +38,12 @@ pub(super) fn read(source: &Source) -> Result<(ParquetMetaData, Vec<Leaf>)> {
         Some(start) => tail.slice(start..tail.len() - 8),
         None => cursor.bytes(len - 8 - length..len - 8)?,
     };
+    let footer = thrift::vet_footer(&footer).map_err(|fault| match fault {
+        Fault::Malformed => damaged(name, "its footer is malformed"),
+        Fault::TooDeep => Error::input(format!(
+            "{name}: a column nests deeper than the limit of {MAX_NESTING}; write the file without it"
+        )),
+    })?;
     guarded(name, || {
         let options = ParquetMetaDataOptions::new()
             .with_column_stats_policy(ParquetStatisticsPolicy::SkipAll)

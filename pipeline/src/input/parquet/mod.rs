@@ -7,6 +7,7 @@ mod footer;
 mod guard;
 mod int96;
 mod reader;
+mod thrift;
 mod types;
 
 use std::ops::Range;

@@ -67,7 +67,11 @@ impl<'a> ParquetReader<'a> {
         let leaves = parquet.leaves_of(reading.feeds);
         let ranges = guarded(name, || chunk_ranges(group, &leaves, file.source.len))?;
         refuse_bombs(name, group, &leaves)?;
-        let chunks = Chunks::new(file.source.open(0)?, ranges, reading.sample.is_some());
+        // Some writers understate a column's size, so small pages are never doubted.
+        let sizes = leaves.iter().map(|&leaf| group.column(leaf).uncompressed_size());
+        let largest_page = sizes.fold(MAX_ROW_BYTES as i64, i64::max);
+        let chunks =
+            Chunks::new(file.source.open(0)?, ranges, largest_page, reading.sample.is_some());
 
         // The decoder yields columns in the file's order, whatever order they are wanted in.
         let field_of =

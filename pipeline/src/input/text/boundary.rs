@@ -96,15 +96,23 @@ pub(in crate::input) struct Lines {
     /// From the first row to the end of the file.
     pub(super) body: Range<u64>,
     split_bytes: u64,
-    /// The effect of each split, worked out at most once, and only if a later split needs it.
-    effects: Vec<OnceLock<Result<Effect>>>,
+    splits: Vec<Known>,
+}
+
+#[derive(Clone, Default)]
+struct Known {
+    /// Worked out at most once, and only if a later split needs it.
+    effect: OnceLock<Result<Effect>>,
+    /// The effect of a remote split without quotation marks, as its own reader left it. Such a
+    /// split settles nothing, so the next reader would otherwise fetch it a second time.
+    left_by_reader: OnceLock<Option<Effect>>,
 }
 
 impl Lines {
     pub(super) fn new(dialect: Dialect, mut body: Range<u64>, split_bytes: u64) -> Self {
         body.start = body.start.min(body.end);
         let splits = (body.end - body.start).div_ceil(split_bytes);
-        Self { dialect, body, split_bytes, effects: vec![OnceLock::new(); splits as usize] }
+        Self { dialect, body, split_bytes, splits: vec![Known::default(); splits as usize] }
     }
 
     /// Rows that end at every `newline`.
@@ -113,7 +121,7 @@ impl Lines {
     }
 
     pub(in crate::input) fn split_count(&self) -> usize {
-        self.effects.len()
+        self.splits.len()
     }
 
     pub(in crate::input) fn split(&self, index: usize) -> Range<u64> {
@@ -130,6 +138,9 @@ impl Lines {
         range: Range<u64>,
         exact: bool,
     ) -> Result<Option<u64>> {
+        if exact && cursor.source.is_remote() {
+            self.leave_effect(cursor, range.clone())?;
+        }
         if range.start == self.body.start {
             return Ok(Some(range.start));
         }
@@ -162,13 +173,36 @@ impl Lines {
         Ok(Some(if found { at } else { range.end + 1 }))
     }
 
+    fn leave_effect(&self, cursor: &mut Cursor, range: Range<u64>) -> Result<()> {
+        let index = ((range.start - self.body.start) / self.split_bytes) as usize;
+        let Some(quote) = self.dialect.quote.filter(|_| range == self.split(index)) else {
+            return Ok(());
+        };
+        let mut failure = Ok(());
+        self.splits[index].left_by_reader.get_or_init(|| {
+            // The cursor fetches all of this at once, and keeps it for the reader.
+            let (from, mut has_quote) = (range.start.saturating_sub(NEARBY), false);
+            failure = cursor.visit(from..range.end, |piece| {
+                has_quote = memchr::memchr(quote, piece).is_some();
+                !has_quote
+            });
+            let unquoted = failure.is_ok() && !has_quote;
+            unquoted.then(|| Effect::of(cursor, range, self.dialect, quote).ok()).flatten()
+        });
+        failure
+    }
+
     fn state_from_afar(&self, source: &Source, at: u64, quote: u8) -> Result<State> {
         let (mut since, mut without_quotes) = (Effect::NONE, 0);
         for index in (0..((at - self.body.start) / self.split_bytes) as usize).rev() {
             let range = self.split(index);
             let find =
                 || Effect::of(&mut source.open(range.end)?, range.clone(), self.dialect, quote);
-            let effect = self.effects[index].get_or_init(find).clone()?;
+            let known = &self.splits[index];
+            let effect = match known.left_by_reader.get_or_init(|| None) {
+                Some(effect) => *effect,
+                None => known.effect.get_or_init(find).clone()?,
+            };
             since = effect.then(since);
             without_quotes = if effect.has_quote { 0 } else { without_quotes + self.split_bytes };
             if without_quotes >= MAX_ROW_BYTES as u64 {

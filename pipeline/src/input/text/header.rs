@@ -38,7 +38,8 @@ pub(super) fn name_columns(
     }
     let mut names = layout.first.iter().map(|name| decode(name)).collect::<Result<Vec<_>>>()?;
     if names.iter().any(|name| name.trim() != name) {
-        notes.push("spaces around the names in the header are dropped".into());
+        let note = "spaces around the header's names are dropped; --trim drops those around values";
+        notes.extend((!settings.trim).then(|| note.into()));
         names.iter_mut().for_each(|name| *name = name.trim().into());
     }
     while names.len() > layout.filled.max(1) && names.pop_if(|name| name.is_empty()).is_some() {}

@@ -39,6 +39,7 @@ pub(super) struct TextFile {
     pub(super) spelling: Spelling,
     /// How many fields a row has. Those past `names` are a trailing delimiter's, and are empty.
     width: usize,
+    trim: bool,
 }
 
 impl TextFile {
@@ -83,6 +84,7 @@ impl TextFile {
             charset,
             spelling: Spelling { point_may_group, ..settings.spelling },
             width: header.width,
+            trim: settings.trim,
         }))
     }
 }

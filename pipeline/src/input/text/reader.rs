@@ -79,7 +79,11 @@ impl<'a> TextReader<'a> {
         let mut stopped = Stop::End;
         while scanner.at <= last_start && cells.rows() < most_rows && !cells.is_full() {
             let start = scanner.at;
-            let fault = match scanner.row(&mut fields) {
+            let row = scanner.row(&mut fields);
+            if self.text.trim {
+                fields.iter_mut().for_each(|field| field.trim(bytes));
+            }
+            let fault = match row {
                 Ok(()) if is_blank(&fields, bytes, width) => continue,
                 Ok(()) if (fields.len() != width || named != width) && !self.fits(&fields) => {
                     (start, self.ragged(&fields, &bytes[start..scanner.at]))

@@ -28,6 +28,14 @@ pub(super) struct Field {
 }
 
 impl Field {
+    pub(super) fn trim(&mut self, bytes: &[u8]) {
+        if !self.quoted {
+            let rest = self.raw(bytes).trim_ascii_start();
+            self.start = self.end - rest.len() as u32;
+            self.end = self.start + rest.trim_ascii_end().len() as u32;
+        }
+    }
+
     #[inline]
     pub(super) fn raw(self, bytes: &[u8]) -> &[u8] {
         &bytes[self.start as usize..self.end as usize]
