@@ -1,5 +1,5 @@
 //! Versions made of made-up shards. The store never looks inside a shard, so these tests can
-//! choose every byte, and run thousands of publications a second.
+//! choose every byte, and publish many times over.
 #![allow(dead_code, unreachable_pub, reason = "each test file uses a part")]
 
 use std::collections::BTreeSet;
@@ -53,14 +53,18 @@ pub fn begin(store: &Store) -> Result<Publisher> {
     Publisher::begin_in(store.clone(), PublishOptions::default())
 }
 
+pub fn stage(publisher: &Publisher, data: &str) -> Result<StagedShard> {
+    let dir = publisher.stage()?;
+    std::fs::write(dir.path().join("data.bin"), data).unwrap();
+    std::fs::write(dir.path().join("meta.bin"), meta_of(data)).unwrap();
+    std::fs::write(dir.path().join("offsets.bin"), "").unwrap();
+    Ok(StagedShard { dir, info: shard(data) })
+}
+
 /// Ships `shards`, one after the other, so that the order of operations is always the same.
 pub fn ship(publisher: &Publisher, shards: &[&str]) -> Result<()> {
     for data in shards {
-        let dir = publisher.stage()?;
-        std::fs::write(dir.path().join("data.bin"), data).unwrap();
-        std::fs::write(dir.path().join("meta.bin"), meta_of(data)).unwrap();
-        std::fs::write(dir.path().join("offsets.bin"), "").unwrap();
-        publisher.put_shard(StagedShard { dir, info: shard(data) })?;
+        publisher.put_shard(stage(publisher, data)?)?;
         publisher.flush()?;
     }
     Ok(())
