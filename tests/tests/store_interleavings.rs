@@ -4,7 +4,7 @@
 mod store_fixture;
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
 use std::time::Duration;
@@ -79,10 +79,11 @@ fn interleave<A: Send, B: Send>(
             Schedule { turns: turns.into(), holder: None, done: [false; 2], operations: [0; 2] };
         let scheduler = Arc::new(Scheduler(Mutex::new(schedule), Condvar::new()));
         let store_of = |actor| {
-            let (scheduler, looks) = (scheduler.clone(), AtomicUsize::new(0));
+            let (scheduler, has_read_gc) = (scheduler.clone(), AtomicBool::new(false));
             let decide = move |operation, path: &str| {
+                // Only a writer that is waiting lists gc's claims right after reading them.
                 let reads_gc = operation == Operation::Get && path.starts_with("gc/");
-                scheduler.wait_for_turn(actor, reads_gc && looks.fetch_add(1, SeqCst) >= 3);
+                scheduler.wait_for_turn(actor, has_read_gc.swap(reads_gc, SeqCst) && path == "gc");
                 None
             };
             FaultyStore::new(objects.clone(), decide).table()
@@ -106,7 +107,7 @@ fn interleave<A: Send, B: Send>(
     schedules.extend((0..100).map(|_| (0..40).map(|n| (n % 2, rng.usize(0..6))).collect()));
     // A writer that waits for gc sleeps, so several schedules run at once.
     thread::scope(|scope| {
-        for share in schedules.chunks(schedules.len().div_ceil(4)) {
+        for share in schedules.chunks(schedules.len().div_ceil(12)) {
             scope.spawn(|| share.iter().for_each(|turns| _ = run(turns.clone())));
         }
     });
