@@ -13,6 +13,7 @@ use crate::row::RowBuffer;
 const ESCAPE: u8 = 255;
 
 /// Up to 255 symbols of one to eight bytes.
+#[derive(Clone)]
 pub struct Symbols {
     words: [u64; 256],
     /// 0 for a code that has no symbol.
@@ -21,6 +22,7 @@ pub struct Symbols {
 }
 
 /// The codes of symbols by their first bytes, which only a writer needs.
+#[derive(Clone)]
 struct Matcher {
     single: [u8; 256],
     /// For each pair of bytes, where its codes start in `longer`.

@@ -22,7 +22,8 @@ use crate::bits::{low_bits, word_at};
 use crate::cpu::{Cpu, prefetch};
 use crate::tape::Tape;
 
-/// `Select` costs a lookup two more cache misses, so it must save this part of a shard.
+/// `Select` costs a lookup two more cache misses, so it must halve the offsets or save this
+/// part of the shard.
 const SELECT_MUST_SAVE_ONE_IN: u64 = 50;
 
 /// How the excess is stored.
@@ -135,7 +136,7 @@ fn choose(sample: &[u64], blocks: u64, total: u64, data_bytes: u64) -> Coding {
         lines::best(sample, blocks, total).filter(|lines| lines.0 < array.0).unwrap_or(array);
     let select = select::best(blocks, total);
     let saved = quick.0.saturating_sub(select.0);
-    if saved > data_bytes / SELECT_MUST_SAVE_ONE_IN { select.1 } else { quick.1 }
+    if saved > select.0.min(data_bytes / SELECT_MUST_SAVE_ONE_IN) { select.1 } else { quick.1 }
 }
 
 enum Reader {

@@ -11,7 +11,9 @@ fn check(sizes: &[u64], block_keys: u64) -> (OffsetsHeader, Vec<u8>) {
     let offsets = Offsets::parse(header, bytes.clone().into(), blocks.len() as u64).unwrap();
     let mut start = 0;
     for (block, sizes) in (0..).zip(blocks) {
-        let expected = start..start + sizes.iter().sum::<u64>();
+        let size = offsets.one_size().unwrap_or(sizes.iter().sum());
+        assert!(size == sizes.iter().sum::<u64>() || size == sizes[0] * block_keys);
+        let expected = start..start + size;
         assert_eq!(offsets.span(Portable, block), expected, "block {block} of {header:?}");
         if let Some(cpu) = Bmi2::detect() {
             assert_eq!(offsets.span(cpu, block), expected);

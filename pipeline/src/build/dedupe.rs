@@ -1,0 +1,48 @@
+//! Applies `--on-duplicate` to sorted rows.
+
+use keyship_artifacts::shard::{Scheme, SortedRow, SortedRows};
+use keyship_artifacts::{Error, Result};
+
+use crate::dataflow::Record;
+use crate::input::{Input, Origin};
+use crate::inspect::print::describe_key;
+use crate::options::OnDuplicate;
+use crate::sort::{Sorted, Turn};
+
+/// What to xor origins with, so that the row to keep sorts first among those of its key.
+pub(super) fn order_flip(policy: OnDuplicate) -> u64 {
+    if policy == OnDuplicate::Last { u64::MAX } else { 0 }
+}
+
+pub(super) struct Deduped<'a> {
+    pub(super) sorted: Sorted<'a>,
+    pub(super) policy: OnDuplicate,
+    pub(super) scheme: &'a Scheme,
+    pub(super) input: &'a Input,
+}
+
+impl SortedRows for Deduped<'_> {
+    fn for_each(&mut self, mut visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
+        self.sorted.for_each(
+            #[inline(always)]
+            |Turn { hash, record, repeats }| match (repeats, self.policy) {
+                (None, _) | (_, OnDuplicate::List) => {
+                    visit(SortedRow { hash, key: record.key, value: record.value, repeats_key: repeats.is_some() })
+                }
+                (Some(first), OnDuplicate::Error) if first.value != record.value => Err(self.conflict(first, record)),
+                _ => Ok(true),
+            },
+        )
+    }
+}
+
+impl Deduped<'_> {
+    #[cold]
+    fn conflict(&self, first: Record<'_>, second: Record<'_>) -> Error {
+        let [here, there] = [second, first].map(|record| self.input.describe(Origin(record.order)));
+        Error::input(format_args!(
+            "{here}: duplicate key {}, with other values than at {there}; remove one, or choose with --on-duplicate first, last or list",
+            describe_key(self.scheme, first.key)
+        ))
+    }
+}

@@ -1,0 +1,116 @@
+//! Reads this host's splits of the input, and encodes their rows.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use keyship_artifacts::manifest::{MAX_ROW_BYTES, Plan};
+use keyship_artifacts::row::RowShape;
+use keyship_artifacts::{Error, Result};
+
+use super::links::Link;
+use crate::Monitor;
+use crate::dataflow::{Crew, Outbox};
+use crate::input::{Block, Input};
+
+/// This host's share of the splits. Each worker takes the next when it is free.
+pub(crate) struct Splits {
+    share: Vec<usize>,
+    bytes: u64,
+    taken: AtomicUsize,
+}
+
+impl Splits {
+    pub(crate) fn new(input: &Input, crew: &Crew) -> Self {
+        let share: Vec<usize> = (crew.host..input.split_count()).step_by(crew.hosts).collect();
+        let bytes = share.iter().map(|&split| input.split_bytes(split)).sum();
+        Self { share, bytes, taken: AtomicUsize::new(0) }
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Lets the splits be taken again, once no worker is reading.
+    pub(crate) fn rewind(&self) {
+        self.taken.store(0, Relaxed);
+    }
+
+    /// Visits the blocks of splits until none is left.
+    pub(crate) fn for_each_block(
+        &self,
+        input: &Input,
+        monitor: &Monitor,
+        mut visit: impl FnMut(&Block) -> Result<()>,
+    ) -> Result<()> {
+        let mut block = Block::default();
+        while let Some(&split) = self.share.get(self.taken.fetch_add(1, Relaxed)) {
+            let mut reader = input.read(split)?;
+            while reader.next(&mut block)? {
+                visit(&block)?;
+            }
+            monitor.advance(input.split_bytes(split));
+        }
+        Ok(())
+    }
+}
+
+/// Turns the cells of an input, whose columns are the plan's, into records.
+pub(crate) struct Encoder<'a> {
+    input: &'a Input,
+    plan: &'a Plan,
+    shape: RowShape,
+    links: &'a [Link],
+    key: Vec<u8>,
+    /// For each link, the current row's stored cell.
+    places: Vec<Option<Vec<u8>>>,
+}
+
+impl<'a> Encoder<'a> {
+    pub(crate) fn new(input: &'a Input, plan: &'a Plan, links: &'a [Link]) -> Self {
+        Self { input, plan, shape: RowShape::new(plan), links, key: Vec::new(), places: vec![None; links.len()] }
+    }
+
+    /// Sends every row of `block`, ordered by its origin xor `flip`.
+    pub(crate) fn send(&mut self, block: &Block, flip: u64, outbox: &mut Outbox<'_>) -> Result<()> {
+        for row in 0..block.rows() {
+            let place = || self.input.describe(block.origin(row));
+            for (link, stored) in self.links.iter().zip(&mut self.places) {
+                link.store(block.cell(row, link.column), stored).map_err(|error| error.at(place()))?;
+            }
+            let Some(key) = key_of(&self.shape, block, row, &mut self.key) else {
+                return Err(null_key(self.plan, block, row).at(place()));
+            };
+            let cell = |column: usize| match self.links.iter().position(|link| link.column == column) {
+                Some(link) => self.places[link].as_deref(),
+                None => block.cell(row, column),
+            };
+            let value = |out: &mut Vec<u8>| _ = self.shape.value.encode(out, cell);
+            if !outbox.push(key, block.origin(row).0 ^ flip, value)? {
+                return Err(too_large().at(place()));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The key record of a row, unless it has a null. `buffer` holds it if it has several columns.
+#[inline(always)]
+pub(crate) fn key_of<'a>(shape: &RowShape, block: &'a Block, row: usize, buffer: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+    if let [only] = &shape.key.fields[..] {
+        return block.cell(row, only.column);
+    }
+    buffer.clear();
+    shape.key.encode(buffer, |column| block.cell(row, column)).then_some(buffer)
+}
+
+#[cold]
+fn null_key(plan: &Plan, block: &Block, row: usize) -> Error {
+    let column = plan.key.iter().find(|&&column| block.cell(row, column).is_none()).unwrap_or(&plan.key[0]);
+    let name = &plan.columns[*column].name;
+    Error::input(format_args!("column {name:?} is null, and a key cannot be; fill it in or drop the row"))
+}
+
+#[cold]
+fn too_large() -> Error {
+    let limit = MAX_ROW_BYTES >> 20;
+    Error::input(format_args!("the row is larger than the limit of {limit} MiB; leave columns out with --values"))
+}

@@ -1,0 +1,161 @@
+//! A full build, from files to a published version.
+//!
+//! ```text
+//! split ─ decode ─ encode ─ route ═► sort ─ dedupe ─ write ─ read back ─► gates ─ commit
+//! ```
+
+pub(crate) mod codebook;
+mod dedupe;
+pub(crate) mod encode;
+mod indexes;
+pub(crate) mod links;
+mod plan;
+mod report;
+pub(crate) mod sample;
+pub(crate) mod shards;
+pub(crate) mod version;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use keyship_artifacts::log::Reason;
+use keyship_artifacts::manifest::Plan;
+use keyship_artifacts::routing::{self, Routing};
+use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::{Error, Result};
+
+pub use report::Report;
+
+use crate::Monitor;
+use crate::dataflow::{Crew, Worker, shuffle};
+use crate::input::{Input, Wanted};
+use crate::options::{BuildOptions, OnDuplicate, Resources};
+use crate::publish::{NewVersion, Outcome, PublishOptions, Publisher};
+use crate::sort::Sorter;
+use dedupe::Deduped;
+use encode::{Encoder, Splits};
+use plan::Design;
+
+/// Builds a version of a table from files, and publishes it.
+///
+/// ```no_run
+/// let mut options = keyship::options::BuildOptions::default();
+/// options.input = vec!["users.parquet".into()];
+/// options.key = vec!["id".into()];
+/// options.to = Some("tables/users".into());
+/// let report = keyship::build(&options, &keyship::Monitor::default())?;
+/// println!("version {} has {} rows", report.table.version, report.table.rows);
+/// # Ok::<(), keyship::Error>(())
+/// ```
+pub fn build(options: &BuildOptions, monitor: &Monitor) -> Result<Report> {
+    let location = plan::check_options(options)?;
+    monitor.enter("plan", 0);
+    let crew = Crew::new(Resources::new(&options.run)?, monitor);
+    let job = Job::prepare(options, location, &crew).map_err(|error| crew.fail(error))?;
+    let committed = crew.run(|worker| job.work(worker))?;
+    let mut report = Report::new(committed, monitor);
+    report.duplicates = job.duplicates.load(Relaxed);
+    Ok(report)
+}
+
+/// What the workers of one host share.
+struct Job {
+    input: Input,
+    splits: Splits,
+    design: Design,
+    on_duplicate: OnDuplicate,
+    publisher: Publisher,
+    duplicates: AtomicU64,
+}
+
+impl Job {
+    fn prepare(options: &BuildOptions, location: &str, crew: &Crew) -> Result<Self> {
+        let scratch = &crew.resources.scratch;
+        let named = |names: &Vec<String>| names.iter().filter(|name| !name.is_empty()).cloned().collect();
+        let wanted = Wanted { key: options.key.clone(), values: options.values.as_ref().map(named), types: Vec::new() };
+        let input = Input::open(&options.input, &options.reading, &wanted, scratch)?;
+        input.notes().iter().for_each(|note| crew.monitor.note(note));
+        let (force, repair) = (options.run.force, options.run.repair);
+        let publisher = Publisher::begin(location, PublishOptions { force, repair, scratch: scratch.clone() })?;
+        let design = Design::new(options, &input, &publisher, crew)?;
+        publisher.check_schema(&design.plan)?;
+        let (splits, on_duplicate) = (Splits::new(&input, crew), options.on_duplicate.unwrap_or_default());
+        Ok(Self { input, splits, design, on_duplicate, publisher, duplicates: AtomicU64::new(0) })
+    }
+
+    /// What every worker does.
+    fn work(&self, worker: &mut Worker<'_>) -> Result<version::Committed> {
+        let (mut plan, codebook) = codebook::settle(worker, &self.design, &self.input, &self.publisher)?;
+        let mut evidence = self.design.evidence;
+        let mut sorter = self.read(worker, &plan)?;
+        if !plan.routing.words.is_empty() && is_skewed(worker, &plan, &mut sorter)? {
+            if worker.leads_host() {
+                worker.crew.monitor.note("the learned routing left the shards uneven; starting again with the full hash");
+                self.splits.rewind();
+            }
+            worker.meet()?;
+            drop(sorter);
+            (plan.routing, evidence) = (Routing::default(), None);
+            sorter = self.read(worker, &plan)?;
+        }
+        let scheme = Arc::new(Scheme::new(plan, &codebook, &"the codebook")?);
+        let written = self.write(worker, &scheme, sorter)?;
+        let Design { links, also_by, .. } = &self.design;
+        let manifest = version::assemble(worker, &self.publisher, &scheme, written, links, also_by)?;
+        let version = NewVersion { manifest, reason: Reason::Build, routing: evidence, patches: Vec::new(), sequence: None, applied: Vec::new() };
+        let committed = version::commit(worker, &self.publisher, version, || self.input.check_unchanged())?;
+        if let Outcome::LostRace(winner) = &committed.outcome {
+            return Err(Error::retry(format_args!(
+                "{}: version {} was published while this build ran, so this one was not; run it again, or pass --force to replace that version",
+                self.publisher.store(),
+                winner.version
+            )));
+        }
+        Ok(committed)
+    }
+
+    fn read(&self, worker: &mut Worker<'_>, plan: &Plan) -> Result<Sorter> {
+        let monitor = &worker.crew.monitor;
+        monitor.enter("read", if worker.leads_host() { self.splits.bytes() } else { 0 });
+        let mut encoder = Encoder::new(&self.input, plan, &self.design.links);
+        // The first row of a key in sorted order is the one that is kept.
+        let flip = dedupe::order_flip(self.on_duplicate);
+        shuffle(worker, plan, |outbox| {
+            self.splits.for_each_block(&self.input, monitor, |block| encoder.send(block, flip, outbox))
+        })
+    }
+
+    fn write(&self, worker: &Worker<'_>, scheme: &Arc<Scheme>, mut sorter: Sorter) -> Result<Vec<shards::Written>> {
+        let monitor = &worker.crew.monitor;
+        let own = || worker.own_shards(scheme.plan.shard_count);
+        monitor.enter("write", own().map(|number| sorter.bytes(number)).sum());
+        let write = |number| {
+            let (rows, bytes) = (sorter.rows(number), sorter.bytes(number));
+            let sorted = sorter.sorted(number)?;
+            let mut deduped = Deduped { sorted, policy: self.on_duplicate, scheme, input: &self.input };
+            let written = shards::write(worker.crew, &self.publisher, scheme, number, &mut deduped)?;
+            self.duplicates.fetch_add(rows - written.info.rows, Relaxed);
+            monitor.advance(bytes);
+            Ok(written)
+        };
+        own().map(write).collect()
+    }
+}
+
+/// Whether the shards' distinct keys are uneven. They are only counted if the rows are.
+fn is_skewed(worker: &mut Worker<'_>, plan: &Plan, sorter: &mut Sorter) -> Result<bool> {
+    let judge = |counts: Vec<Vec<u64>>| Ok(routing::is_skewed(&counts.concat()));
+    let own: Vec<u32> = worker.own_shards(plan.shard_count).collect();
+    if !worker.decide(own.iter().map(|&number| sorter.rows(number)).collect(), judge)? {
+        return Ok(false);
+    }
+    let count_keys = |&number: &u32| {
+        let mut keys = 0;
+        sorter.sorted(number)?.for_each(|turn| {
+            keys += u64::from(turn.repeats.is_none());
+            Ok(true)
+        })?;
+        Ok(keys)
+    };
+    worker.decide(own.iter().map(count_keys).collect::<Result<_>>()?, judge)
+}

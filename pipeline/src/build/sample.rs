@@ -1,0 +1,65 @@
+//! Rows from all over the input, at places that depend on the input alone.
+
+use keyship_artifacts::Result;
+use keyship_artifacts::manifest::Plan;
+use keyship_artifacts::row::RowShape;
+
+use super::encode::key_of;
+use crate::input::Input;
+
+/// A sample stops growing here, so that huge rows do not take the memory.
+const MOST_BYTES: usize = 32 << 20;
+/// Enough to learn symbols from, and to tell whether values repeat.
+const CELL_ROWS: usize = 1 << 14;
+
+/// Strings of bytes, back to back.
+#[derive(Clone, Default)]
+pub(crate) struct Strings {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+}
+
+impl Strings {
+    pub(crate) fn push(&mut self, string: &[u8]) {
+        self.bytes.extend_from_slice(string);
+        self.ends.push(self.bytes.len());
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub(crate) fn to_vec(&self) -> Vec<&[u8]> {
+        let starts = std::iter::once(&0).chain(&self.ends);
+        starts.zip(&self.ends).map(|(&start, &end)| &self.bytes[start..end]).collect()
+    }
+}
+
+/// The key records of about `rows` rows.
+pub(super) fn keys(input: &Input, plan: &Plan, rows: usize) -> Result<Strings> {
+    let (shape, mut keys, mut buffer) = (RowShape::new(plan), Strings::default(), Vec::new());
+    input.sample(rows, &mut |block| {
+        for row in 0..block.rows() {
+            if let Some(key) = key_of(&shape, block, row, &mut buffer).filter(|_| keys.bytes() < MOST_BYTES) {
+                keys.push(key);
+            }
+        }
+    })?;
+    Ok(keys)
+}
+
+/// For each column, some of its cells that are not null.
+pub(super) fn cells(input: &Input) -> Result<Vec<Strings>> {
+    let mut columns = vec![Strings::default(); input.columns().len()];
+    let share = MOST_BYTES / columns.len();
+    input.sample(CELL_ROWS, &mut |block| {
+        for (column, cells) in columns.iter_mut().enumerate() {
+            for cell in (0..block.rows()).filter_map(|row| block.cell(row, column)) {
+                if cells.bytes() + 8 * cells.ends.len() < share {
+                    cells.push(cell);
+                }
+            }
+        }
+    })?;
+    Ok(columns)
+}

@@ -1,0 +1,99 @@
+//! Writes one shard, reads some of its keys back, and hands it to the publisher.
+
+use std::sync::Arc;
+
+use keyship_artifacts::cpu::{Bmi2, Portable};
+use keyship_artifacts::manifest::ShardInfo;
+use keyship_artifacts::shard::{Scheme, SortedRow, SortedRows, write_shard};
+use keyship_artifacts::{Error, KeyHash, Result};
+use keyship_reader::internal::{Access, FolderSink, MappedShard};
+use serde::{Deserialize, Serialize};
+
+use crate::dataflow::Crew;
+use crate::inspect::print::describe_key;
+use crate::publish::{Publisher, StagedShard};
+
+/// Rows are sampled at ever wider steps, so a shard of any size gives a few dozen.
+const SAMPLE_GROWTH: u64 = 3;
+const LARGEST_SAMPLED_ROW: usize = 64 << 10;
+/// How often a shard that is being written looks whether the job has failed.
+const ROWS_BETWEEN_CHECKS: u64 = 1 << 14;
+
+/// A shard that is on its way to the store.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Written {
+    pub(crate) number: u32,
+    pub(crate) info: ShardInfo,
+}
+
+pub(crate) fn write(
+    crew: &Crew,
+    publisher: &Publisher,
+    scheme: &Arc<Scheme>,
+    number: u32,
+    rows: &mut impl SortedRows,
+) -> Result<Written> {
+    crew.check()?;
+    let dir = publisher.stage()?;
+    let mut watched = Watched { rows, crew, sample: Vec::new() };
+    let info = write_shard(scheme, number, &mut watched, &mut FolderSink::new(dir.path()))?;
+    let shard = MappedShard::open(Arc::clone(scheme), number, &info, dir.path(), Access::Paged)?;
+    watched.sample.iter().try_for_each(|(key, value)| read_back(&shard, key, value))?;
+    publisher.put_shard(StagedShard { dir, info: info.clone() })?;
+    Ok(Written { number, info })
+}
+
+/// Rows that are sampled as they pass.
+struct Watched<'a, R> {
+    rows: &'a mut R,
+    crew: &'a Crew,
+    /// Keys, each with its first value.
+    sample: Vec<(Vec<u8>, Vec<u8>)>,
+}
+
+impl<R: SortedRows> SortedRows for Watched<'_, R> {
+    fn for_each(&mut self, mut visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
+        let Self { rows, crew, sample } = self;
+        let (mut seen, mut next_sample, mut next_stop) = (0, 0, 0);
+        sample.clear();
+        rows.for_each(
+            #[inline(always)]
+            |row| {
+                if seen >= next_stop {
+                    crew.check()?;
+                    if seen >= next_sample && !row.repeats_key && row.key.len() + row.value.len() <= LARGEST_SAMPLED_ROW {
+                        sample.push((row.key.to_vec(), row.value.to_vec()));
+                        next_sample = seen + 1 + seen / SAMPLE_GROWTH;
+                    }
+                    next_stop = next_sample.min(seen + ROWS_BETWEEN_CHECKS);
+                }
+                seen += 1;
+                visit(row)
+            },
+        )
+    }
+}
+
+/// Looks `key` up as a reader would.
+fn read_back(mapped: &MappedShard, key: &[u8], value: &[u8]) -> Result<()> {
+    let (directory, hash) = (mapped.shard.directory(), KeyHash::of(key));
+    let (scheme, number) = (directory.scheme(), directory.header().number);
+    let entry = match Bmi2::detect() {
+        Some(cpu) => mapped.shard.get(cpu, hash, key)?,
+        None => mapped.shard.get(Portable, hash, key)?,
+    };
+    let mut found = Vec::new();
+    if let Some(entry) = entry
+        && let Some(Some(stored)) = directory.values(&entry).next()
+    {
+        directory.row(&entry, None, stored)?.push_value(&scheme.shape.value, &mut found);
+    }
+    mapped.release();
+    if entry.is_some() && found == value && scheme.plan.routing.shard(key, hash, scheme.plan.shard_count) == number {
+        return Ok(());
+    }
+    Err(Error::retry(format_args!(
+        "shard {number}: the key {} did not read back as it was written, so nothing was published; the disk or keyship is at fault",
+        describe_key(scheme, key)
+    )))
+}

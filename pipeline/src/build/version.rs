@@ -1,0 +1,86 @@
+//! Gathers every worker's shards into a manifest, and commits it once.
+
+use std::sync::Arc;
+
+use keyship_artifacts::Result;
+use keyship_artifacts::log::LogEntry;
+use keyship_artifacts::manifest::{Attachment, Manifest, Plan};
+use keyship_artifacts::shard::Scheme;
+
+use super::indexes;
+use super::links::Link;
+use super::shards::Written;
+use crate::dataflow::Worker;
+use crate::publish::{NewVersion, Outcome, Publisher, Uploads};
+
+/// The manifest of all workers' `written` shards.
+pub(super) fn gather(worker: &mut Worker<'_>, plan: &Plan, written: Vec<Written>) -> Result<Manifest> {
+    let shards = worker.decide(written, |all| {
+        let mut all: Vec<Written> = all.into_iter().flatten().collect();
+        all.sort_by_key(|shard| shard.number);
+        Ok(all.into_iter().map(|shard| shard.info).collect())
+    })?;
+    Ok(Manifest::new(plan.clone(), shards))
+}
+
+/// The whole manifest, with the linked tables and a fresh index for each column of `also_by`.
+pub(crate) fn assemble(
+    worker: &mut Worker<'_>,
+    publisher: &Publisher,
+    scheme: &Arc<Scheme>,
+    written: Vec<Written>,
+    links: &[Link],
+    also_by: &[usize],
+) -> Result<Manifest> {
+    let mut manifest = gather(worker, &scheme.plan, written)?;
+    for link in links {
+        link.copy_shards(worker, publisher)?;
+        manifest.links.push(Attachment { column: link.column, manifest: link.manifest.clone() });
+    }
+    for &column in also_by {
+        let index = indexes::build(worker, publisher, scheme, &manifest, column)?;
+        manifest.indexes.push(Attachment { column, manifest: index });
+    }
+    Ok(manifest)
+}
+
+/// How a commit ended.
+pub(crate) struct Committed {
+    pub(crate) outcome: Outcome,
+    pub(crate) manifest: Manifest,
+    /// What this host uploaded.
+    pub(crate) uploads: Uploads,
+}
+
+/// Waits for every host's uploads, and has the first worker commit. Each host calls `last_check`
+/// just before.
+pub(crate) fn commit(
+    worker: &mut Worker<'_>,
+    publisher: &Publisher,
+    version: NewVersion,
+    last_check: impl FnOnce() -> Result<()>,
+) -> Result<Committed> {
+    worker.meet()?;
+    let (monitor, mut uploads) = (&worker.crew.monitor, Uploads::default());
+    if worker.leads_host() {
+        monitor.enter("publish", 0);
+        uploads = publisher.flush()?;
+        monitor.advance(uploads.bytes_uploaded);
+        last_check()?;
+    }
+    let (crew, manifest) = (worker.crew, version.manifest.clone());
+    let outcome = worker.decide((), |_| {
+        crew.check()?;
+        crew.pass_point_of_no_return();
+        publisher.commit(version)
+    })?;
+    Ok(Committed { outcome, manifest, uploads })
+}
+
+impl Committed {
+    /// The table's newest entry after the commit.
+    pub(crate) fn entry(&self) -> &LogEntry {
+        let (Outcome::Published(entry) | Outcome::Unchanged(entry) | Outcome::LostRace(entry)) = &self.outcome;
+        entry
+    }
+}

@@ -1,0 +1,16 @@
+//! Runs one job on every worker of every host, as timely dataflows.
+//!
+//! A job is straight-line code. Where workers must meet, each calls the same collective step
+//! in the same order: [`Worker::exchange`] moves rows, and [`Worker::decide`] agrees on a value.
+//! Errors are data: the first one stops every worker at its next step.
+
+mod batch;
+mod crew;
+mod exchange;
+mod shuffle;
+mod worker;
+
+pub(crate) use batch::{Batch, Head, Record};
+pub(crate) use crew::Crew;
+pub(crate) use shuffle::{Outbox, shuffle};
+pub(crate) use worker::Worker;

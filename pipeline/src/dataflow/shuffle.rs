@@ -1,0 +1,83 @@
+//! Routes rows to the workers that own their shards, and into those workers' sorters.
+
+use keyship_artifacts::manifest::{MAX_ROW_BYTES, Plan};
+use keyship_artifacts::{KeyHash, Result};
+
+use super::exchange::ROUNDS_IN_FLIGHT;
+use super::{Batch, Head, Record, Worker};
+use crate::sort::Sorter;
+
+/// Large enough that timely's cost for each message vanishes; small enough to stay in cache.
+pub(super) const BATCH_BYTES: usize = 512 << 10;
+
+/// Where a worker puts the rows that it has read.
+pub(crate) struct Outbox<'a> {
+    plan: &'a Plan,
+    /// By shard. A table is quicker than a division.
+    owners: Vec<u32>,
+    batches: Vec<Batch>,
+    held_bytes: usize,
+    round_bytes: usize,
+    send: &'a mut dyn FnMut(&mut [Batch]) -> Result<()>,
+}
+
+impl Outbox<'_> {
+    /// Sends a row whose value record `value` appends. `false` if the row is too large.
+    #[inline(always)]
+    pub(crate) fn push(&mut self, key: &[u8], order: u64, value: impl FnOnce(&mut Vec<u8>)) -> Result<bool> {
+        let hash = KeyHash::of(key);
+        let shard = self.plan.routing.shard(key, hash, self.plan.shard_count);
+        let Batch { heads, records, .. } = &mut self.batches[self.owners[shard as usize] as usize];
+        let start = records.len();
+        records.extend_from_slice(&[0; Record::HEADER_BYTES]);
+        records.extend_from_slice(key);
+        value(records);
+        let row_bytes = records.len() - start - Record::HEADER_BYTES;
+        if row_bytes > MAX_ROW_BYTES {
+            records.truncate(start);
+            return Ok(false);
+        }
+        let header = Record::header(order, key.len(), row_bytes - key.len());
+        records[start..][..Record::HEADER_BYTES].copy_from_slice(&header);
+        heads.push(Head { hash, shard, start: start as u32 }.to_bytes());
+        self.held_bytes += row_bytes + 2 * Record::HEADER_BYTES;
+        if self.held_bytes >= self.round_bytes {
+            self.flush()?;
+        }
+        Ok(true)
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.held_bytes = 0;
+        (self.send)(&mut self.batches)
+    }
+}
+
+/// Every worker sends the rows that `produce` gives, and gets back those of its own shards.
+pub(crate) fn shuffle(
+    worker: &mut Worker<'_>,
+    plan: &Plan,
+    produce: impl FnOnce(&mut Outbox<'_>) -> Result<()>,
+) -> Result<Sorter> {
+    let (peers, resources) = (worker.peers(), &worker.crew.resources);
+    let budget = resources.sorter_bytes();
+    let mut sorter = Sorter::new(budget, &resources.scratch, plan.shard_count, peers);
+    let mut exchange = worker.exchange(|batch| sorter.add(batch));
+    let mut outbox = Outbox {
+        plan,
+        owners: (0..plan.shard_count).map(|shard| shard % peers as u32).collect(),
+        batches: (0..peers).map(|to| Batch { to, ..Batch::default() }).collect(),
+        held_bytes: 0,
+        // All that a worker has in flight stays under a sixteenth of its budget.
+        round_bytes: (peers * BATCH_BYTES).min(budget / 16 / ROUNDS_IN_FLIGHT as usize).max(32 << 10),
+        send: &mut |batches| {
+            batches.iter_mut().filter(|batch| !batch.heads.is_empty()).for_each(|batch| exchange.send(batch));
+            exchange.end_round()
+        },
+    };
+    produce(&mut outbox)?;
+    outbox.flush()?;
+    exchange.finish()?;
+    sorter.seal()?;
+    Ok(sorter)
+}

@@ -1,0 +1,108 @@
+//! One worker, and the steps in which all workers agree on something.
+
+use std::time::Duration;
+
+use keyship_artifacts::{Error, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Batch, Crew};
+
+/// The longest that a waiting worker takes to notice that the job has failed.
+const PARK: Duration = Duration::from_millis(20);
+
+/// A thread that takes part in the job's dataflows.
+pub(crate) struct Worker<'a> {
+    pub(crate) timely: timely::worker::Worker,
+    pub(crate) crew: &'a Crew,
+}
+
+impl<'a> Worker<'a> {
+    pub(super) fn new(allocator: timely::communication::Allocator, crew: &'a Crew) -> Self {
+        Self { timely: timely::worker::Worker::new(Default::default(), allocator, None), crew }
+    }
+
+    pub(super) fn run<T>(mut self, job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let result = job(&mut self).map_err(|error| self.crew.fail(error))?;
+        // Other workers may still need this one's last word on its dataflows.
+        while self.timely.has_dataflows() && self.step().is_ok() {}
+        Ok(result)
+    }
+
+    /// Its number among the workers of all hosts.
+    pub(crate) fn index(&self) -> usize {
+        self.timely.index()
+    }
+
+    /// The number of workers on all hosts.
+    pub(crate) fn peers(&self) -> usize {
+        self.timely.peers()
+    }
+
+    /// Whether it does what is done once on each host.
+    pub(crate) fn leads_host(&self) -> bool {
+        self.index().is_multiple_of(self.crew.resources.workers)
+    }
+
+    /// The numbers of the shards that it writes, of `count`.
+    pub(crate) fn own_shards(&self, count: u32) -> impl Iterator<Item = u32> + use<> {
+        (self.index() as u32..count).step_by(self.peers())
+    }
+
+    /// Lets the dataflows work, or waits a moment for them to have work.
+    pub(crate) fn step(&mut self) -> Result<()> {
+        self.crew.check()?;
+        self.timely.step_or_park(Some(PARK));
+        Ok(())
+    }
+
+    /// Every worker hands in its bytes. The first worker of all calls `judge` on them, in worker
+    /// order, and every worker gets the verdict.
+    pub(crate) fn decide_bytes(
+        &mut self,
+        mine: Vec<u8>,
+        judge: impl FnOnce(Vec<Vec<u8>>) -> Result<Vec<u8>>,
+    ) -> Result<Vec<u8>> {
+        let handed_in = self.deliver(std::iter::once((0, mine)))?;
+        let verdict = if self.index() == 0 { Some(judge(handed_in)?) } else { None };
+        let peers = self.peers();
+        let copies = verdict.iter().flat_map(|verdict| (0..peers).map(|to| (to, verdict.clone())));
+        Ok(self.deliver(copies)?.pop().unwrap_or_default())
+    }
+
+    /// [`Worker::decide_bytes`], for values.
+    pub(crate) fn decide<T: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned>(
+        &mut self,
+        mine: T,
+        judge: impl FnOnce(Vec<T>) -> Result<V>,
+    ) -> Result<V> {
+        let garbled = |cause| Error::retry(format_args!("a message between workers is garbled: {cause}"));
+        let verdict = self.decide_bytes(serde_json::to_vec(&mine).map_err(garbled)?, |all| {
+            let all = all.iter().map(|bytes| serde_json::from_slice(bytes).map_err(garbled));
+            serde_json::to_vec(&judge(all.collect::<Result<_>>()?)?).map_err(garbled)
+        })?;
+        serde_json::from_slice(&verdict).map_err(garbled)
+    }
+
+    /// Waits until every worker is here.
+    pub(crate) fn meet(&mut self) -> Result<()> {
+        self.decide((), |_| Ok(()))
+    }
+
+    /// Sends each message to its worker, and returns those for this one, by sender.
+    fn deliver(&mut self, messages: impl Iterator<Item = (usize, Vec<u8>)>) -> Result<Vec<Vec<u8>>> {
+        let from = (self.index() as u64).to_be_bytes();
+        let mut received = Vec::new();
+        let mut exchange = self.exchange(|batch| {
+            received.push(std::mem::take(&mut batch.records));
+            Ok(())
+        });
+        for (to, message) in messages {
+            exchange.send(&mut Batch { to, heads: Vec::new(), records: [&from[..], &message].concat() });
+            exchange.end_round()?;
+        }
+        exchange.finish()?;
+        received.sort_unstable();
+        Ok(received.into_iter().map(|mut message| message.split_off(from.len())).collect())
+    }
+}

@@ -1,0 +1,195 @@
+//! Sorts the rows of a worker's shards by hash, key and order, within a budget of memory.
+//!
+//! Rows gather in an [`Arena`]. When it is full, each shard's rows are sorted and spilled as a
+//! run, and in the end a shard's runs are merged. So a shard may be larger than the budget.
+
+mod arena;
+mod radix;
+mod runs;
+
+use std::path::{Path, PathBuf};
+
+use keyship_artifacts::{KeyHash, Result};
+
+use crate::dataflow::{Batch, Record};
+use arena::{Arena, SortedSlots};
+use runs::{Merge, Spill};
+
+/// The rows of the shards that one worker owns.
+pub(crate) struct Sorter {
+    arena: Arena,
+    spill: Option<Spill>,
+    budget: usize,
+    scratch: PathBuf,
+    /// Shard `n` is this worker's `n / peers`th.
+    peers: usize,
+    /// For each own shard, its rows and their bytes.
+    totals: Vec<(u64, u64)>,
+}
+
+impl Sorter {
+    pub(crate) fn new(budget: usize, scratch: &Path, shard_count: u32, peers: usize) -> Self {
+        let own_shards = (shard_count as usize).div_ceil(peers);
+        let (arena, totals) = (Arena::new(budget, own_shards, peers), vec![(0, 0); own_shards]);
+        Self { arena, spill: None, budget, scratch: scratch.to_owned(), peers, totals }
+    }
+
+    pub(crate) fn add(&mut self, batch: &Batch) -> Result<()> {
+        if !self.arena.has_room_for(batch) {
+            self.spill()?;
+        }
+        self.arena.add(batch, &mut self.totals)
+    }
+
+    /// Ends the adding. If rows were spilled, the rest follow, and their memory goes to merging.
+    pub(crate) fn seal(&mut self) -> Result<()> {
+        if self.spill.is_some() {
+            self.spill()?;
+            self.arena.free();
+        }
+        Ok(())
+    }
+
+    fn spill(&mut self) -> Result<()> {
+        let spill = match &mut self.spill {
+            Some(spill) => spill,
+            none => none.insert(Spill::new(&self.scratch, self.totals.len())?),
+        };
+        for own in 0..self.totals.len() {
+            spill.add_run(own, self.arena.sort(own).rows())?;
+        }
+        self.arena.clear();
+        Ok(())
+    }
+
+    /// The rows of `shard`, repeats included.
+    pub(crate) fn rows(&self, shard: u32) -> u64 {
+        self.totals[shard as usize / self.peers].0
+    }
+
+    /// The bytes of their keys and values.
+    pub(crate) fn bytes(&self, shard: u32) -> u64 {
+        self.totals[shard as usize / self.peers].1
+    }
+
+    /// The rows of `shard`, in order.
+    pub(crate) fn sorted(&mut self, shard: u32) -> Result<Sorted<'_>> {
+        let own = shard as usize / self.peers;
+        Ok(Sorted(match &mut self.spill {
+            Some(spill) => Source::Spilled(spill.merge(own, self.budget)?),
+            None => Source::InMemory(self.arena.sort(own)),
+        }))
+    }
+}
+
+/// The sorted rows of one shard.
+pub(crate) struct Sorted<'a>(Source<'a>);
+
+enum Source<'a> {
+    InMemory(SortedSlots<'a>),
+    Spilled(Merge<'a>),
+}
+
+/// A row in its turn.
+#[derive(Clone, Copy)]
+pub(crate) struct Turn<'a> {
+    pub(crate) hash: KeyHash,
+    pub(crate) record: Record<'a>,
+    /// The first row of the same key, unless this is it.
+    pub(crate) repeats: Option<Record<'a>>,
+}
+
+impl Sorted<'_> {
+    /// Visits the rows from the first, until `visit` returns `false`.
+    #[inline(always)]
+    pub(crate) fn for_each(&self, mut visit: impl FnMut(Turn<'_>) -> Result<bool>) -> Result<()> {
+        match &self.0 {
+            Source::InMemory(slots) => {
+                let mut first: Option<(KeyHash, Record<'_>)> = None;
+                for (hash, bytes) in slots.rows() {
+                    let record = Record::read(bytes);
+                    let repeats = first.filter(|first| first.0 == hash && first.1.key == record.key);
+                    first = repeats.or(Some((hash, record)));
+                    if !visit(Turn { hash, record, repeats: repeats.map(|first| first.1) })? {
+                        break;
+                    }
+                }
+                Ok(())
+            }
+            Source::Spilled(merge) => {
+                // A run's buffer moves on, so the first row of a key is kept as a copy.
+                let (mut first_hash, mut first) = (None, Vec::new());
+                merge.for_each(|hash, bytes| {
+                    let record = Record::read(bytes);
+                    let is_repeat = first_hash == Some(hash) && Record::read(&first).key == record.key;
+                    if !is_repeat {
+                        first_hash = Some(hash);
+                        first.clear();
+                        first.extend_from_slice(bytes);
+                    }
+                    visit(Turn { hash, record, repeats: is_repeat.then(|| Record::read(&first)) })
+                })
+            }
+        }
+    }
+}
+
+/// The order of two records whose hashes are equal.
+fn break_tie(a: &[u8], b: &[u8]) -> std::cmp::Ordering {
+    let (a, b) = (Record::read(a), Record::read(b));
+    (a.key, a.order).cmp(&(b.key, b.order))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dataflow::Head;
+
+    type Row = (u64, Vec<u8>, u64, Vec<u8>);
+
+    fn check(rows: &[(u32, Row)], budget: usize) {
+        let scratch = tempfile::tempdir().unwrap();
+        let mut sorter = Sorter::new(budget, scratch.path(), 3, 1);
+        for some in rows.chunks(50) {
+            let mut batch = Batch::default();
+            for (shard, (hash, key, order, value)) in some {
+                let start = batch.records.len() as u32;
+                batch.heads.push(Head { hash: KeyHash(*hash), shard: *shard, start }.to_bytes());
+                batch.records.extend([&Record::header(*order, key.len(), value.len())[..], key, value].concat());
+            }
+            sorter.add(&batch).unwrap();
+        }
+        sorter.seal().unwrap();
+        assert_eq!(std::fs::read_dir(scratch.path()).unwrap().count(), 0);
+        for shard in 0..3 {
+            let mut expected: Vec<Row> = rows.iter().filter(|row| row.0 == shard).map(|row| row.1.clone()).collect();
+            expected.sort();
+            let mut found: Vec<Row> = Vec::new();
+            let visit = |Turn { hash, record, repeats }: Turn<'_>| {
+                let same_key = found.iter().rev().take_while(|row| (row.0, &row.1[..]) == (hash.0, record.key));
+                assert_eq!(repeats.map(|first| first.order), same_key.last().map(|first| first.2));
+                found.push((hash.0, record.key.into(), record.order, record.value.into()));
+                Ok(true)
+            };
+            sorter.sorted(shard).unwrap().for_each(visit).unwrap();
+            assert_eq!(sorter.rows(shard), expected.len() as u64);
+            assert!(found == expected, "shard {shard} with a budget of {budget}");
+        }
+    }
+
+    #[test]
+    fn rows_come_out_in_order_whatever_the_budget_and_the_hashes() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        for hash_bits in [64, 40, 6] {
+            let rows = (0..12_000).map(|order: u64| {
+                let key = rng.u64(..9000).to_string().into_bytes();
+                let value = vec![order as u8; if order == 77 { 1 << 20 } else { rng.usize(..40) }];
+                (rng.u32(..2), (KeyHash::of(&key).0 >> (64 - hash_bits), key, order ^ 0x155, value))
+            });
+            let rows: Vec<_> = rows.collect();
+            for budget in [16 << 10, 256 << 10, 64 << 20] {
+                check(&rows, budget);
+            }
+        }
+    }
+}

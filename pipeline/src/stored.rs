@@ -1,0 +1,46 @@
+//! Opens the shards of a published table, wherever it is stored.
+
+use std::ops::Deref;
+use std::path::Path;
+use std::sync::Arc;
+
+use keyship_artifacts::Result;
+use keyship_artifacts::manifest::{Plan, ShardInfo};
+use keyship_artifacts::shard::Scheme;
+use keyship_reader::internal::{self, Access, MappedShard};
+use keyship_store::{LocalShard, Store, block_on};
+
+/// The scheme of `plan`, with its codebook from `store`.
+pub(crate) fn load_scheme(store: &Store, plan: &Plan, scratch: &Path) -> Result<Arc<Scheme>> {
+    let codebook = plan.codebook.as_ref().map(|info| block_on(store.local_shard(info, scratch))).transpose()?;
+    internal::load_scheme(plan.clone(), codebook.as_ref().map(LocalShard::dir))
+}
+
+/// A mapped shard. If its table is not on this machine, it is a download that goes with it.
+pub(crate) struct StoredShard {
+    mapped: MappedShard,
+    _files: LocalShard,
+}
+
+impl StoredShard {
+    pub(crate) fn open(
+        store: &Store,
+        scheme: &Arc<Scheme>,
+        number: u32,
+        info: &ShardInfo,
+        access: Access,
+        scratch: &Path,
+    ) -> Result<Self> {
+        let files = block_on(store.local_shard(info, scratch))?;
+        let mapped = MappedShard::open(Arc::clone(scheme), number, info, files.dir(), access)?;
+        Ok(Self { mapped, _files: files })
+    }
+}
+
+impl Deref for StoredShard {
+    type Target = MappedShard;
+
+    fn deref(&self) -> &MappedShard {
+        &self.mapped
+    }
+}
