@@ -4,6 +4,7 @@ use std::fmt;
 
 use keyship_artifacts::row::RowData;
 use keyship_artifacts::schema::{Column, DataType};
+use keyship_artifacts::shard::Scheme;
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, ErrorKind, Result};
 
@@ -108,6 +109,14 @@ impl<'t> Row<'t> {
 /// For the command line, which prints any row; no part of the public promise.
 #[doc(hidden)]
 impl<'t> Row<'t> {
+    pub fn scheme(&self) -> &'t Scheme {
+        &self.schema.scheme
+    }
+
+    pub fn is_link(&self, position: usize) -> bool {
+        self.schema.links.iter().any(|link| link.0 == position)
+    }
+
     pub fn data(&self) -> &RowData<'t> {
         &self.data
     }

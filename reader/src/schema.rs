@@ -81,6 +81,13 @@ pub struct ColumnHandle {
     name: Box<str>,
 }
 
+impl ColumnHandle {
+    /// Its place among the columns of the table that gave it.
+    pub fn position(&self) -> usize {
+        self.position
+    }
+}
+
 /// A way to name a column: its name, or a [`ColumnHandle`].
 pub trait ColumnRef: sealed::Name {}
 

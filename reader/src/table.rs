@@ -200,6 +200,11 @@ impl Table {
         self.shards().warm()
     }
 
+    #[doc(hidden)]
+    pub fn scheme(&self) -> &keyship_artifacts::shard::Scheme {
+        &self.shards().schema.scheme
+    }
+
     #[inline(always)]
     pub(crate) fn shards(&self) -> &Shards {
         &self.0.shards

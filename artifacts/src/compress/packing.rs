@@ -157,6 +157,16 @@ impl Packer<'_> {
         })
     }
 
+    /// Takes the `nth` field's packed cell off the front of `packed`.
+    #[inline(always)]
+    pub(crate) fn take<'p>(&self, shape: &RecordShape, nth: usize, packed: &mut &'p [u8]) -> Option<&'p [u8]> {
+        match self.packed_width(&shape.fields[nth])? {
+            Some(width) => packed.split_off(..width),
+            None if nth + 1 < shape.fields.len() => varint::take_field(packed),
+            None => Some(std::mem::take(packed)),
+        }
+    }
+
     /// Appends the plain form of `packed`, a record without its `nulls`.
     #[inline]
     pub(crate) fn unpack(
@@ -167,11 +177,7 @@ impl Packer<'_> {
         out: &mut RowBuffer,
     ) -> Option<()> {
         for (nth, field) in shape.fields.iter().enumerate() {
-            let stored = match self.packed_width(field)? {
-                Some(width) => packed.split_off(..width)?,
-                None if nth + 1 < shape.fields.len() => varint::take_field(&mut packed)?,
-                None => std::mem::take(&mut packed),
-            };
+            let stored = self.take(shape, nth, &mut packed)?;
             let start = out.len();
             match (self.codings[field.column], &self.codebook.0[field.column]) {
                 _ if field.is_null(nulls) => {

@@ -272,6 +272,29 @@ impl Directory {
         Ok(RowData::owned(buffer, key_bytes, null_bytes))
     }
 
+    /// Each column that has bytes in a stored `key` and `value`, with their number. A signature
+    /// counts for the key's first column.
+    pub fn stored_sizes(&self, key: Option<&[u8]>, value: &[u8]) -> Vec<(usize, usize)> {
+        let (shape, packer) = (&self.scheme.shape, self.scheme.packer(&self.header().layout.codings));
+        let mut sizes = Vec::new();
+        let mut records = vec![(&shape.value, value.get(self.framing.null_bytes..).unwrap_or_default())];
+        match (key, self.stored_key) {
+            (Some(key), StoredKey::Signature(_)) => sizes.push((self.scheme.plan.key[0], key.len())),
+            _ => records.extend(key.map(|key| (&shape.key, key))),
+        }
+        for (shape, mut rest) in records {
+            for (nth, field) in shape.fields.iter().enumerate() {
+                let before = rest.len();
+                match packer {
+                    Some(packer) => packer.take(shape, nth, &mut rest),
+                    None => field.take(&mut rest),
+                };
+                sizes.push((field.column, before - rest.len()));
+            }
+        }
+        sizes
+    }
+
     /// The error for bytes that pass their checksums but make no sense.
     #[cold]
     pub fn malformed(&self) -> Error {

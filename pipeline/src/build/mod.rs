@@ -22,7 +22,7 @@ use keyship_artifacts::log::Reason;
 use keyship_artifacts::manifest::Plan;
 use keyship_artifacts::routing::{self, Routing};
 use keyship_artifacts::shard::Scheme;
-use keyship_artifacts::{Error, Result};
+use keyship_artifacts::Result;
 
 pub use report::Report;
 
@@ -52,7 +52,7 @@ pub fn build(options: &BuildOptions, monitor: &Monitor) -> Result<Report> {
     monitor.enter("plan", 0);
     let crew = Crew::new(Resources::new(&options.run)?, monitor);
     let job = Job::prepare(options, location, &crew).map_err(|error| crew.fail(error))?;
-    let committed = crew.run(|worker| job.work(worker))?;
+    let committed = crew.run(|worker| job.work(worker), || job.publisher.cancel())?;
     let mut report = Report::new(committed, monitor);
     report.duplicates = job.duplicates.load(Relaxed);
     Ok(report)
@@ -105,11 +105,7 @@ impl Job {
         let version = NewVersion { manifest, reason: Reason::Build, routing: evidence, patches: Vec::new(), sequence: None, applied: Vec::new() };
         let committed = version::commit(worker, &self.publisher, version, || self.input.check_unchanged())?;
         if let Outcome::LostRace(winner) = &committed.outcome {
-            return Err(Error::retry(format_args!(
-                "{}: version {} was published while this build ran, so this one was not; run it again, or pass --force to replace that version",
-                self.publisher.store(),
-                winner.version
-            )));
+            return Err(self.publisher.lost_race(winner));
         }
         Ok(committed)
     }

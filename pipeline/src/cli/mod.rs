@@ -1,6 +1,102 @@
 //! The command line: it parses, calls the library and prints.
 
+mod build;
+mod config;
+mod info;
+mod output;
+mod read;
+mod upkeep;
+mod watch;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use keyship_artifacts::{ErrorKind, Result};
+
+use output::{Output, say};
+
+const EXAMPLES: &str = "\
+Examples:
+  keyship build users.parquet --key id --to tables/users
+  keyship get tables/users 42
+  keyship info tables/users
+
+Exit status: 0 done; 1 a key is missing, or diff found a difference; 2 an error;
+3 a gate or a hold refused the new version.";
+
+/// Turns a large table into an immutable, sharded key-value artifact, which services read from
+/// a local memory map.
+#[derive(Parser)]
+#[command(name = "keyship", bin_name = "keyship", version, after_help = EXAMPLES, arg_required_else_help = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Build(Box<build::BuildArgs>),
+    Get(read::GetArgs),
+    Scan(read::ScanArgs),
+    Info(info::InfoArgs),
+    Verify(info::VerifyArgs),
+    Versions(upkeep::VersionsArgs),
+    Rollback(upkeep::RollbackArgs),
+    Release(upkeep::ReleaseArgs),
+    Gc(upkeep::GcArgs),
+    /// Print a script that completes commands and flags in your shell
+    #[command(after_help = "Example:\n  keyship completions bash > ~/.local/share/bash-completion/completions/keyship")]
+    Completions {
+        /// The shell to write it for
+        shell: clap_complete::Shell,
+    },
+}
+
+/// How a command that did not fail ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Status {
+    Done = 0,
+    /// A key is missing, or there is a difference.
+    No = 1,
+}
+
+impl Command {
+    fn run(self) -> Result<Status> {
+        let done = |()| Status::Done;
+        match self {
+            Self::Build(args) => args.run().map(done),
+            Self::Get(args) => args.run(),
+            Self::Scan(args) => args.run().map(done),
+            Self::Info(args) => args.run().map(done),
+            Self::Verify(args) => args.run().map(done),
+            Self::Versions(args) => args.run().map(done),
+            Self::Rollback(args) => args.run().map(done),
+            Self::Release(args) => args.run().map(done),
+            Self::Gc(args) => args.run().map(done),
+            Self::Completions { shell } => {
+                let mut out = Output::default();
+                clap_complete::generate(shell, &mut Cli::command(), "keyship", &mut out.pending);
+                out.flush().map(done)
+            }
+        }
+    }
+}
+
 /// Runs the command that the process was started with.
-pub fn main() -> std::process::ExitCode {
-    std::process::ExitCode::from(2)
+pub fn main() -> ExitCode {
+    let report_panic = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !crate::input::panic_is_expected() {
+            report_panic(panic);
+        }
+    }));
+    let arguments = config::with_config(&Cli::command(), std::env::args_os().collect());
+    match arguments.and_then(|arguments| Cli::parse_from(arguments).command.run()) {
+        Ok(status) => ExitCode::from(status as u8),
+        Err(_) if output::reader_has_left() => ExitCode::SUCCESS,
+        Err(error) => {
+            say(format_args!("error: {error}"));
+            ExitCode::from(if error.kind() == ErrorKind::Review { 3 } else { 2 })
+        }
+    }
 }

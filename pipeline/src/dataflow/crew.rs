@@ -2,6 +2,8 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use keyship_artifacts::{Error, Result};
@@ -10,6 +12,8 @@ use timely::communication::Config;
 use super::Worker;
 use crate::Monitor;
 use crate::options::Resources;
+
+const WATCH_EVERY: Duration = Duration::from_millis(50);
 
 /// This host's part in a job.
 pub(crate) struct Crew {
@@ -45,16 +49,29 @@ impl Crew {
         self.failure.get_or_init(|| error).clone()
     }
 
-    /// Runs `job` on every worker, and returns what this host's first one made of it.
-    pub(crate) fn run<T: Send>(&self, job: impl Fn(&mut Worker<'_>) -> Result<T> + Sync) -> Result<T> {
+    /// Runs `job` on every worker, and returns what this host's first one made of it. If the
+    /// job fails, `unblock` is called to end whatever its workers may be waiting for.
+    pub(crate) fn run<T: Send>(&self, job: impl Fn(&mut Worker<'_>) -> Result<T> + Sync, unblock: impl Fn()) -> Result<T> {
         let (allocators, _) = Config::Process(self.resources.workers).try_build().map_err(Error::retry)?;
-        let work = |allocator: timely::communication::AllocatorBuilder| {
+        let work = &|allocator: timely::communication::AllocatorBuilder| {
             let run = AssertUnwindSafe(|| Worker::new(allocator.build(), self).run(&job));
             let crashed = || Error::retry("a worker crashed, which is a fault in keyship; the table is as it was");
             catch_unwind(run).unwrap_or_else(|_| Err(self.fail(crashed())))
         };
         let results: Vec<_> = std::thread::scope(|scope| {
-            let threads: Vec<_> = allocators.into_iter().map(|allocator| scope.spawn(|| work(allocator))).collect();
+            let (running, ended) = mpsc::channel::<()>();
+            let spawn = |(allocator, running)| {
+                scope.spawn(move || {
+                    let _running = running;
+                    work(allocator)
+                })
+            };
+            let threads: Vec<_> = allocators.into_iter().zip(std::iter::repeat(running)).map(spawn).collect();
+            while ended.recv_timeout(WATCH_EVERY) == Err(RecvTimeoutError::Timeout) {
+                if self.check().is_err() {
+                    unblock();
+                }
+            }
             threads.into_iter().flat_map(|thread| thread.join()).collect()
         });
         // Once the first worker has its result, the job is done, whatever became of the others.

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum};
 use keyship_artifacts::manifest::MAX_SHARDS;
 
-pub use crate::input::InputOptions;
+pub use crate::input::{DateOrder, DecimalMark, Format, InputOptions};
 pub(crate) use resources::Resources;
 pub(crate) use size::{Size, parse_size};
 

@@ -1,0 +1,69 @@
+//! Shows a running job's progress and notes, and stops it on a signal.
+
+use std::io::IsTerminal;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use keyship_artifacts::{Error, Result};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use super::output::say;
+use crate::Monitor;
+
+const TICK: Duration = Duration::from_millis(100);
+/// How long a job has to clean up after a signal. Whatever it leaves, `gc` takes.
+const GRACE: Duration = Duration::from_secs(20);
+/// While it plans, a job may be blocked on its input, and has next to nothing to clean up.
+const PLANNING_GRACE: Duration = Duration::from_secs(2);
+
+/// A bar of bytes on standard error, which is hidden unless that is a terminal.
+pub(super) fn progress_bar() -> ProgressBar {
+    if !std::io::stderr().is_terminal() {
+        return ProgressBar::hidden();
+    }
+    let style = ProgressStyle::with_template("{msg:8} {wide_bar} {decimal_bytes}/{decimal_total_bytes} {elapsed}");
+    ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+}
+
+/// Runs `job`. SIGINT or SIGTERM cancels it, and a second one ends the process at once.
+pub(super) fn watched<T>(job: impl FnOnce(&Monitor) -> Result<T>) -> Result<T> {
+    let monitor = &Monitor::default();
+    for signal in [SIGINT, SIGTERM] {
+        let flag = || Arc::clone(monitor.cancel_flag());
+        signal_hook::flag::register_conditional_shutdown(signal, 2, flag())
+            .and_then(|_| signal_hook::flag::register(signal, flag()))
+            .map_err(|error| Error::io("listening for signals", &error))?;
+    }
+    std::thread::scope(|scope| {
+        let (_running, ended) = mpsc::channel::<()>();
+        scope.spawn(move || show(monitor, &ended));
+        job(monitor)
+    })
+}
+
+fn show(monitor: &Monitor, ended: &mpsc::Receiver<()>) {
+    let (bar, mut cancelled_at) = (progress_bar(), None);
+    loop {
+        let has_ended = ended.recv_timeout(TICK) != Err(mpsc::RecvTimeoutError::Timeout);
+        for note in monitor.take_notes() {
+            bar.suspend(|| say(format_args!("note: {note}")));
+        }
+        if has_ended {
+            return bar.finish_and_clear();
+        }
+        let progress = monitor.progress();
+        if let Some(progress) = progress {
+            bar.set_message(progress.stage);
+            bar.set_length(progress.total.max(progress.done));
+            bar.set_position(progress.done);
+        }
+        let grace = if progress.is_some_and(|progress| progress.stage == "plan") { PLANNING_GRACE } else { GRACE };
+        if monitor.cancel_flag().load(Relaxed) && cancelled_at.get_or_insert_with(Instant::now).elapsed() > grace {
+            bar.finish_and_clear();
+            say("error: interrupted");
+            std::process::exit(2);
+        }
+    }
+}

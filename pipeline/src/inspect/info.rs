@@ -1,0 +1,178 @@
+//! The facts about a version that its log entry and manifest hold.
+
+use keyship_artifacts::log::LogEntry;
+use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardFile, ShardInfo};
+use serde::Serialize;
+
+/// A version of a table, as `keyship info --json` prints it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Info {
+    /// Its number, from 1.
+    pub version: u64,
+    /// Equal for two versions exactly when their shards' bytes are.
+    pub digest: String,
+    /// When it was published, in ISO 8601.
+    pub created: String,
+    /// Whether builds and updates are refused until a release.
+    pub held: bool,
+    /// Its rows.
+    pub rows: u64,
+    /// Its distinct keys, which are fewer in a list table.
+    pub keys: u64,
+    /// The names of the key's columns.
+    pub key: Vec<String>,
+    /// Whether a key may have many rows.
+    pub list: bool,
+    /// Its columns.
+    pub schema: Vec<ColumnInfo>,
+    /// Its shards, by number.
+    pub shards: Vec<ShardSummary>,
+    /// Its size.
+    pub bytes: ByteCounts,
+    /// `fast`, `compact` or `sparse`.
+    pub index: &'static str,
+    /// All of `index.bin`, for each key.
+    pub index_bits_per_key: f64,
+    /// How a key finds its shard.
+    pub routing: RoutingInfo,
+    /// Whether it was built with `--compress`.
+    pub compressed: bool,
+    /// The bits of signature that stand in for each key, if keys are not stored.
+    pub keyless: Option<u8>,
+    /// At most this share of lookups of absent keys get a row. It is 0 if keys are stored.
+    pub false_positive_rate: f64,
+}
+
+/// A column of a table.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ColumnInfo {
+    /// Its name.
+    pub name: String,
+    /// Its type, as `--type` spells it.
+    #[serde(rename = "type")]
+    pub data_type: String,
+    /// Whether it has an `--also-by` index.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub indexed: bool,
+    /// Whether it is a `--link`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub linked: bool,
+}
+
+/// A shard of a table.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ShardSummary {
+    /// The name of its folder.
+    pub id: String,
+    /// Its rows.
+    pub rows: u64,
+    /// The size of its files.
+    pub bytes: u64,
+}
+
+/// The size of a version's shards, by what they hold.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ByteCounts {
+    /// The rows.
+    pub data: u64,
+    /// From hashes to ranks.
+    pub index: u64,
+    /// From ranks to rows.
+    pub offsets: u64,
+    /// Page checksums and the shards' headers.
+    pub meta: u64,
+    /// Symbol tables and dictionaries.
+    pub codebook: u64,
+    /// The `--also-by` indexes.
+    pub also_by: u64,
+    /// The linked tables.
+    pub links: u64,
+    /// All of these.
+    pub total: u64,
+}
+
+/// How a key finds its shard.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct RoutingInfo {
+    /// `learned` or `full`.
+    pub kind: &'static str,
+    /// Where the learned 8-byte words start in a key.
+    pub words: Vec<u32>,
+    /// The distinct keys that were sampled, if learning was tried.
+    pub sampled_keys: Option<u32>,
+    /// A lower bound on the Rényi-2 entropy of the best words.
+    pub entropy_bits: Option<f64>,
+    /// The entropy that the shard count needs.
+    pub needed_bits: Option<f64>,
+}
+
+fn sum(sizes: impl Iterator<Item = u64>) -> u64 {
+    sizes.fold(0, u64::saturating_add)
+}
+
+impl ByteCounts {
+    fn new(manifest: &Manifest) -> Self {
+        let of = |file| sum(manifest.shards.iter().filter_map(|shard| shard.file(file)).map(|info| info.bytes));
+        let whole = |manifest: &Manifest| sum(manifest.parts().into_iter().map(ShardInfo::bytes));
+        let attached = |tables: &[Attachment]| sum(tables.iter().map(|table| whole(&table.manifest)));
+        Self {
+            data: of(ShardFile::Data),
+            index: of(ShardFile::Index),
+            offsets: of(ShardFile::Offsets),
+            meta: of(ShardFile::Meta),
+            codebook: manifest.plan.codebook.as_ref().map_or(0, ShardInfo::bytes),
+            also_by: attached(&manifest.indexes),
+            links: attached(&manifest.links),
+            total: whole(manifest),
+        }
+    }
+}
+
+impl Info {
+    pub(crate) fn new(entry: &LogEntry, manifest: &Manifest) -> Self {
+        let (plan, bytes, keys) = (&manifest.plan, ByteCounts::new(manifest), manifest.keys());
+        let has = |tables: &[Attachment], column| tables.iter().any(|table| table.column == column);
+        let schema = manifest.visible_columns().into_iter().enumerate().map(|(at, column)| ColumnInfo {
+            name: column.name,
+            data_type: column.data_type.to_string(),
+            indexed: has(&manifest.indexes, at),
+            linked: has(&manifest.links, at),
+        });
+        let summary = |shard: &ShardInfo| ShardSummary { id: shard.id().to_string(), rows: shard.rows, bytes: shard.bytes() };
+        let created = chrono::DateTime::from_timestamp_millis(entry.created_ms as i64).unwrap_or_default();
+        Self {
+            version: entry.version.0,
+            digest: entry.manifest.to_string(),
+            created: created.to_rfc3339_opts(chrono::SecondsFormat::Millis, true),
+            held: entry.held,
+            rows: manifest.rows(),
+            keys,
+            key: plan.key_columns().map(|column| column.name.clone()).collect(),
+            list: plan.list,
+            schema: schema.collect(),
+            shards: manifest.shards.iter().map(summary).collect(),
+            index: match plan.index {
+                IndexCoding::Compact => "compact",
+                IndexCoding::Sparse => "sparse",
+                _ => "fast",
+            },
+            index_bits_per_key: bytes.index as f64 * 8.0 / keys.max(1) as f64,
+            bytes,
+            routing: RoutingInfo {
+                kind: plan.routing.kind(),
+                words: plan.routing.words.clone(),
+                sampled_keys: entry.routing.map(|evidence| evidence.sampled_keys),
+                entropy_bits: entry.routing.map(|evidence| f64::from(evidence.entropy_centibits) / 100.0),
+                needed_bits: entry.routing.map(|evidence| f64::from(evidence.needed_centibits) / 100.0),
+            },
+            compressed: plan.codebook.is_some(),
+            keyless: plan.keyless,
+            false_positive_rate: plan.keyless.map_or(0.0, |bits| 0.5_f64.powi(bits.into())),
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Where a table's bytes go, column by column, and which option would save most.
+//!
+//! Rows are in hash order, so the first ones of a shard are a random sample. Every figure here
+//! is an estimate from that sample.
+
+use std::collections::HashSet;
+
+use keyship_artifacts::compress::bytes_for;
+use keyship_artifacts::manifest::{IndexCoding, Manifest, ShardFile};
+use keyship_artifacts::schema::DataType;
+use keyship_artifacts::shard::Directory;
+use keyship_artifacts::value::Value;
+use keyship_artifacts::{Result, paths};
+use keyship_store::{Store, block_on};
+use serde::Serialize;
+
+use crate::build::codebook::Trial;
+use crate::build::sample::Strings;
+use crate::stored::load_scheme;
+
+const SAMPLE_BYTES: u64 = 1 << 20;
+const SAMPLE_ROWS: u64 = 1 << 14;
+/// The signature that is suggested: one absent key in 65,536 passes.
+const SUGGESTED_SIGNATURE_BYTES: f64 = 2.0;
+/// What `compact` takes, as a part of `fast`.
+const COMPACT_INDEX: f64 = 2.5 / 2.96;
+
+/// The estimates for one version.
+#[derive(Clone, Debug, Default, Serialize)]
+pub(crate) struct Usage {
+    pub(crate) column_bytes: Vec<Share>,
+    /// The largest first.
+    pub(crate) savings: Vec<Share>,
+}
+
+/// Some bytes, and the column or option that they belong to.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Share {
+    pub(crate) name: String,
+    pub(crate) bytes: u64,
+}
+
+/// The first rows of a shard.
+struct Sample {
+    rows: u64,
+    /// By column: the plain cells, and the bytes that were stored for them.
+    columns: Vec<(Strings, usize)>,
+}
+
+impl Usage {
+    pub(crate) fn estimate(store: &Store, manifest: &Manifest) -> Result<Self> {
+        let Some(sample) = sample(store, manifest)? else { return Ok(Self::default()) };
+        let (plan, scale) = (&manifest.plan, manifest.rows() as f64 / sample.rows as f64);
+        let share = |name: &str, bytes: f64| Share { name: name.into(), bytes: bytes.max(0.0) as u64 };
+        let stored = |column: usize| sample.columns[column].1 as f64 * scale;
+        let column_bytes = (0..).zip(&plan.columns).map(|(at, column)| share(&column.name, stored(at))).collect();
+
+        let total = |file| manifest.shards.iter().filter_map(|shard| shard.file(file)).map(|info| info.bytes as f64).sum::<f64>();
+        let mut savings = Vec::new();
+        if plan.codebook.is_none() {
+            let saved = (0..).zip(&plan.columns).zip(&sample.columns).map(|((at, column), (cells, _))| {
+                stored(at) * (1.0 - compressed_part(&column.data_type, &cells.to_vec()))
+            });
+            savings.push(share("--compress", saved.sum()));
+        }
+        if plan.keyless.is_none() && plan.index != IndexCoding::Sparse {
+            let keys: f64 = plan.key.iter().map(|&column| stored(column)).sum();
+            savings.push(share("--keyless 16", keys - SUGGESTED_SIGNATURE_BYTES * manifest.keys() as f64));
+        }
+        if plan.index == IndexCoding::Fast {
+            savings.push(share("--index compact", total(ShardFile::Index) * (1.0 - COMPACT_INDEX)));
+        }
+        savings.retain(|saving| saving.bytes > 0);
+        savings.sort_by_key(|saving| std::cmp::Reverse(saving.bytes));
+        Ok(Self { column_bytes, savings })
+    }
+}
+
+/// The part of their size that `--compress` would leave of `cells`.
+fn compressed_part(data_type: &DataType, cells: &[&[u8]]) -> f64 {
+    let numbers = cells.iter().filter_map(|cell| match Value::decode(data_type, Some(cell)).ok()? {
+        Value::UInt(number) => Some(i128::from(number)),
+        Value::Date(days) => Some(days.into()),
+        Value::Int(count) | Value::Time(count, _) | Value::Duration(count, _) | Value::Timestamp(count, ..) => Some(count.into()),
+        _ => None,
+    });
+    if let (Some(least), Some(greatest), Some(width)) = (numbers.clone().min(), numbers.max(), data_type.width()) {
+        return bytes_for((greatest - least) as u64) as f64 / width as f64;
+    }
+    let trial = Trial::new(data_type, cells);
+    let distinct = cells.iter().collect::<HashSet<_>>().len();
+    let coded = if trial.repeats { cells.len() * bytes_for(distinct as u64) } else { usize::MAX };
+    trial.best_bytes().min(coded) as f64 / trial.plain.max(1) as f64
+}
+
+/// Samples the first shard that has rows and is here; a replica may hold only some.
+fn sample(store: &Store, manifest: &Manifest) -> Result<Option<Sample>> {
+    let scheme = load_scheme(store, &manifest.plan, &std::env::temp_dir())?;
+    let is_here = |id| store.local_dir().is_none_or(|root| root.join(paths::shard(id)).exists());
+    let Some((number, info)) = (0..).zip(&manifest.shards).find(|(_, info)| info.rows > 0 && is_here(info.id())) else {
+        return Ok(None);
+    };
+    let path = |file| paths::shard_file(info.id(), file);
+    let read = |file, stored: keyship_artifacts::FileInfo| block_on(store.read_file(&path(file), stored.bytes));
+    let directory = Directory::open(scheme.clone(), number, info, store.place(&paths::shard(info.id())), read)?;
+    let pages = directory.pages_around(0..info.data.map_or(0, |data| data.bytes).min(SAMPLE_BYTES))?;
+    let data = if pages.is_empty() { Default::default() } else { block_on(store.read_range(&path(ShardFile::Data), pages))? };
+    directory.check_pages(0, &data)?;
+
+    let mut sample = Sample { rows: 0, columns: vec![Default::default(); scheme.plan.columns.len()] };
+    let read = |span: std::ops::Range<u64>| data.get(span.start as usize..span.end as usize).ok_or_else(|| directory.malformed());
+    // The entry that runs past what was read ends the sample.
+    for entry in (0..info.keys.min(SAMPLE_ROWS)).map_while(|rank| directory.entry_at(rank, read).ok()) {
+        for (nth, value) in directory.values(&entry).map_while(|value| value).take(SAMPLE_ROWS as usize).enumerate() {
+            let row = directory.row(&entry, None, value)?;
+            sample.rows += 1;
+            for (column, bytes) in directory.stored_sizes((nth == 0).then_some(entry.key), value) {
+                let (cells, stored) = &mut sample.columns[column];
+                row.cell(&scheme.shape.fields[column]).flatten().into_iter().for_each(|cell| cells.push(cell));
+                *stored += bytes;
+            }
+        }
+    }
+    Ok(Some(sample).filter(|sample| sample.rows > 0))
+}

@@ -1,0 +1,120 @@
+//! Reads every file of every version that is still kept, and reports all that is damaged.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use keyship_artifacts::cpu::Portable;
+use keyship_artifacts::log::LogEntry;
+use keyship_artifacts::manifest::{Manifest, ShardInfo};
+use keyship_artifacts::row::RowBuffer;
+use keyship_artifacts::{Digest, Error, ErrorKind, KeyHash, Result, Version, paths};
+use keyship_reader::internal::Access;
+use keyship_store::{Store, block_on};
+
+use crate::stored::{StoredShard, load_scheme};
+
+/// What was checked, and what was wrong.
+#[derive(Default)]
+pub(crate) struct Verified {
+    pub(crate) versions: u64,
+    pub(crate) bytes: u64,
+    pub(crate) damage: Vec<Error>,
+}
+
+struct Verifier<'a> {
+    store: &'a Store,
+    seen: HashSet<Digest>,
+    found: Verified,
+}
+
+/// Checks the table in `store`. An error other than damage, such as a lost connection, ends it.
+pub(crate) fn verify(store: &Store) -> Result<Verified> {
+    let mut verifier = Verifier { store, seen: HashSet::new(), found: Verified::default() };
+    let versions = block_on(store.versions())?;
+    let newest = verifier.note(block_on(store.published(None)))?;
+    let is_replica = block_on(store.size(paths::REPLICA_MARKER))?.is_some();
+    let mut previous: Option<LogEntry> = None;
+    for (nth, &version) in versions.iter().enumerate() {
+        let before = Version(nth.checked_sub(1).map_or(0, |before| versions[before].0));
+        if before.0 + 1 != version.0 && !is_replica {
+            verifier.report(store.missing(&paths::log_entry(Version(before.0 + 1))));
+        }
+        let entry = verifier.note(block_on(store.entry(version)))?;
+        if let Some(entry) = &entry {
+            verifier.check_version(entry, previous.as_ref())?;
+        }
+        previous = entry;
+    }
+    if let Some(newest) = newest.filter(|_| verifier.found.damage.is_empty() && store.local_dir().is_some()) {
+        verifier.note(look_up_every_key(store, &newest.manifest, &std::env::temp_dir()))?;
+    }
+    Ok(verifier.found)
+}
+
+impl Verifier<'_> {
+    fn report(&mut self, damage: Error) {
+        if !self.found.damage.contains(&damage) {
+            self.found.damage.push(damage);
+        }
+    }
+
+    /// Records damage and goes on; passes any other error up.
+    fn note<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
+        match result {
+            Err(error) if error.kind() == ErrorKind::FetchAgain => {
+                self.report(error);
+                Ok(None)
+            }
+            result => result.map(Some),
+        }
+    }
+
+    fn check_version(&mut self, entry: &LogEntry, previous: Option<&LogEntry>) -> Result<()> {
+        let store = self.store;
+        let previous = previous.filter(|previous| previous.version.0 + 1 == entry.version.0);
+        if previous.is_some_and(|previous| entry.previous.is_some_and(|digest| digest != previous.digest())) {
+            let cause = "it does not follow the entry before it, so one of the two is from another table";
+            self.report(Error::damaged(store.place(&paths::log_entry(entry.version)), cause));
+        }
+        let Some(Some(manifest)) = self.note(block_on(store.manifest_if_present(entry.manifest)))? else { return Ok(()) };
+        self.found.versions += 1;
+        manifest.parts().into_iter().try_for_each(|shard| self.check_files(shard))
+    }
+
+    fn check_files(&mut self, shard: &ShardInfo) -> Result<()> {
+        if !self.seen.insert(shard.id()) {
+            return Ok(());
+        }
+        for (file, expected) in shard.files() {
+            self.note(block_on(self.store.read_verified(&paths::shard_file(shard.id(), file), expected, |_| Ok(()))))?;
+            self.found.bytes = self.found.bytes.saturating_add(expected.bytes);
+        }
+        Ok(())
+    }
+}
+
+/// Files can match their digests and still be wrong, if whatever wrote them was.
+fn look_up_every_key(store: &Store, manifest: &Manifest, scratch: &Path) -> Result<()> {
+    let (scheme, plan) = (load_scheme(store, &manifest.plan, scratch)?, &manifest.plan);
+    for (number, info) in (0..).zip(&manifest.shards) {
+        let stored = StoredShard::open(store, &scheme, number, info, Access::Sequential, scratch)?;
+        let (directory, mut key, mut rows) = (stored.shard.directory(), RowBuffer::default(), 0);
+        for entry in stored.stream() {
+            let entry = entry?;
+            rows += directory.values(&entry).checked_count().ok_or_else(|| directory.malformed())? as u64;
+            key.clear();
+            directory.push_key(entry.key, &mut key)?;
+            let hash = KeyHash::of(&key);
+            let is_found = || -> Result<bool> {
+                Ok(plan.routing.shard(&key, hash, plan.shard_count) == number && stored.shard.get(Portable, hash, &key)? == Some(entry))
+            };
+            if plan.keyless.is_none() && !is_found()? {
+                return Err(directory.malformed());
+            }
+        }
+        if rows != info.rows {
+            return Err(directory.malformed());
+        }
+    }
+    Ok(())
+}
