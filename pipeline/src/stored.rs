@@ -12,7 +12,11 @@ use keyship_store::{LocalShard, Store, block_on};
 
 /// The scheme of `plan`, with its codebook from `store`.
 pub(crate) fn load_scheme(store: &Store, plan: &Plan, scratch: &Path) -> Result<Arc<Scheme>> {
-    let codebook = plan.codebook.as_ref().map(|info| block_on(store.local_shard(info, scratch))).transpose()?;
+    let codebook = plan
+        .codebook
+        .as_ref()
+        .map(|info| block_on(store.local_shard(info, scratch)))
+        .transpose()?;
     internal::load_scheme(plan.clone(), codebook.as_ref().map(LocalShard::dir))
 }
 

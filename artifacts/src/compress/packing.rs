@@ -159,7 +159,12 @@ impl Packer<'_> {
 
     /// Takes the `nth` field's packed cell off the front of `packed`.
     #[inline(always)]
-    pub(crate) fn take<'p>(&self, shape: &RecordShape, nth: usize, packed: &mut &'p [u8]) -> Option<&'p [u8]> {
+    pub(crate) fn take<'p>(
+        &self,
+        shape: &RecordShape,
+        nth: usize,
+        packed: &mut &'p [u8],
+    ) -> Option<&'p [u8]> {
         match self.packed_width(&shape.fields[nth])? {
             Some(width) => packed.split_off(..width),
             None if nth + 1 < shape.fields.len() => varint::take_field(packed),

@@ -275,11 +275,15 @@ impl Directory {
     /// Each column that has bytes in a stored `key` and `value`, with their number. A signature
     /// counts for the key's first column.
     pub fn stored_sizes(&self, key: Option<&[u8]>, value: &[u8]) -> Vec<(usize, usize)> {
-        let (shape, packer) = (&self.scheme.shape, self.scheme.packer(&self.header().layout.codings));
+        let (shape, packer) =
+            (&self.scheme.shape, self.scheme.packer(&self.header().layout.codings));
         let mut sizes = Vec::new();
-        let mut records = vec![(&shape.value, value.get(self.framing.null_bytes..).unwrap_or_default())];
+        let mut records =
+            vec![(&shape.value, value.get(self.framing.null_bytes..).unwrap_or_default())];
         match (key, self.stored_key) {
-            (Some(key), StoredKey::Signature(_)) => sizes.push((self.scheme.plan.key[0], key.len())),
+            (Some(key), StoredKey::Signature(_)) => {
+                sizes.push((self.scheme.plan.key[0], key.len()))
+            }
             _ => records.extend(key.map(|key| (&shape.key, key))),
         }
         for (shape, mut rest) in records {

@@ -40,12 +40,17 @@ impl Trial {
     pub(crate) fn new(data_type: &DataType, cells: &[&[u8]]) -> Self {
         let plain = cells.iter().map(|cell| cell.len()).sum();
         // Integers are narrowed instead, and a code for a byte or two saves nothing.
-        let is_coded = data_type.signedness().is_none() && data_type.width().is_none_or(|width| width > 2);
+        let is_coded =
+            data_type.signedness().is_none() && data_type.width().is_none_or(|width| width > 2);
         let distinct = cells.iter().collect::<HashSet<_>>().len();
         let repeats = is_coded && (distinct as f64) < WORTHWHILE * cells.len() as f64;
         let symbols = (data_type.width().is_none() && plain > 0).then(|| train(cells)).flatten();
         let symbols = symbols.map(|symbols| (coded_bytes(&symbols, cells), symbols));
-        Self { plain, symbols: symbols.filter(|&(coded, _)| (coded as f64) < WORTHWHILE * plain as f64), repeats }
+        Self {
+            plain,
+            symbols: symbols.filter(|&(coded, _)| (coded as f64) < WORTHWHILE * plain as f64),
+            repeats,
+        }
     }
 
     /// The bytes of the sampled cells without a dictionary.
@@ -55,8 +60,10 @@ impl Trial {
 }
 
 fn train(cells: &[&[u8]]) -> Option<Symbols> {
-    let trained = fsst::Compressor::train(&cells.iter().copied().filter(|cell| !cell.is_empty()).collect());
-    let words: Vec<_> = trained.symbol_table().iter().map(|symbol| symbol.to_u64().to_le_bytes()).collect();
+    let trained =
+        fsst::Compressor::train(&cells.iter().copied().filter(|cell| !cell.is_empty()).collect());
+    let words: Vec<_> =
+        trained.symbol_table().iter().map(|symbol| symbol.to_u64().to_le_bytes()).collect();
     let symbols = words.iter().zip(trained.symbol_lengths()).take(trained.n_symbols());
     Symbols::new(symbols.map(|(word, &length)| &word[..length.into()]))
 }
@@ -75,7 +82,12 @@ pub(super) enum Draft {
 }
 
 impl Draft {
-    pub(super) fn new(input: &Input, plan: &Plan, publisher: &Publisher, crew: &Crew) -> Result<Self> {
+    pub(super) fn new(
+        input: &Input,
+        plan: &Plan,
+        publisher: &Publisher,
+        crew: &Crew,
+    ) -> Result<Self> {
         let sample = sample::cells(input)?;
         let sample: Vec<_> = sample.iter().map(sample::Strings::to_vec).collect();
         let trial = |(column, cells): (usize, &Vec<&[u8]>)| {
@@ -88,9 +100,11 @@ impl Draft {
 
         let base = publisher.base().map(|base| &base.manifest.plan);
         // A codebook that is damaged is not inherited, so that a rebuild mends the table.
-        if let Some(base) = base.filter(|base| (&base.columns, &base.key, base.keyless) == (&plan.columns, &plan.key, plan.keyless))
-            && let Ok(scheme) = load_scheme(publisher.store(), base, &crew.resources.scratch)
-            && let Some(codebook) = scheme.codebook().filter(|codebook| still_fits(codebook, &trials, &sample))
+        if let Some(base) = base.filter(|base| {
+            (&base.columns, &base.key, base.keyless) == (&plan.columns, &plan.key, plan.keyless)
+        }) && let Ok(scheme) = load_scheme(publisher.store(), base, &crew.resources.scratch)
+            && let Some(codebook) =
+                scheme.codebook().filter(|codebook| still_fits(codebook, &trials, &sample))
         {
             return Ok(Self::Inherited(codebook.encode()));
         }
@@ -107,7 +121,11 @@ fn still_fits(codebook: &Codebook, trials: &[Option<Trial>], sample: &[Vec<&[u8]
             ColumnCode::None => (trial.plain, trial.best_bytes()),
             ColumnCode::Symbols(symbols) => (coded_bytes(symbols, cells), trial.best_bytes()),
             ColumnCode::Dictionary(words) => {
-                let unknown: usize = cells.iter().filter(|cell| words.code(cell).is_none()).map(|cell| cell.len()).sum();
+                let unknown: usize = cells
+                    .iter()
+                    .filter(|cell| words.code(cell).is_none())
+                    .map(|cell| cell.len())
+                    .sum();
                 let codes = cells.len() * words.code_width();
                 (codes + unknown, codes)
             }
@@ -120,14 +138,26 @@ fn still_fits(codebook: &Codebook, trials: &[Option<Trial>], sample: &[Vec<&[u8]
 }
 
 /// The plan with its codebook, which is also returned and stored. Every worker calls this.
-pub(super) fn settle(worker: &mut Worker<'_>, design: &Design, input: &Input, publisher: &Publisher) -> Result<(Plan, Vec<u8>)> {
+pub(super) fn settle(
+    worker: &mut Worker<'_>,
+    design: &Design,
+    input: &Input,
+    publisher: &Publisher,
+) -> Result<(Plan, Vec<u8>)> {
     let mut plan = design.plan.clone();
     let bytes = match &design.codebook {
         None => return Ok((plan, Vec::new())),
         Some(Draft::Inherited(bytes)) => bytes.clone(),
         Some(Draft::Fresh(trials, splits)) => complete(worker, input, trials, splits)?,
     };
-    let info = ShardInfo { rows: 0, keys: 0, meta: FileInfo::of(&bytes), index: None, offsets: None, data: None };
+    let info = ShardInfo {
+        rows: 0,
+        keys: 0,
+        meta: FileInfo::of(&bytes),
+        index: None,
+        offsets: None,
+        data: None,
+    };
     if worker.index() == 0 {
         let dir = publisher.stage()?;
         let path = dir.path().join(ShardFile::Meta.name());
@@ -176,13 +206,20 @@ impl Census {
     fn dictionary(&self, trial: &Trial, room: usize) -> Option<Dictionary> {
         let stored: usize = self.values.iter().map(|value| value.len() + 1).sum();
         let with = stored as u64 + self.cells * bytes_for(self.values.len() as u64) as u64;
-        let without = self.cell_bytes as f64 * trial.best_bytes() as f64 / trial.plain.max(1) as f64;
+        let without =
+            self.cell_bytes as f64 * trial.best_bytes() as f64 / trial.plain.max(1) as f64;
         let sorted = || self.values.iter().map(|value| &value[..]).collect::<BTreeSet<_>>();
-        (self.held <= room && (with as f64) < WORTHWHILE * without).then(|| Dictionary::new(sorted()))?
+        (self.held <= room && (with as f64) < WORTHWHILE * without)
+            .then(|| Dictionary::new(sorted()))?
     }
 }
 
-fn complete(worker: &mut Worker<'_>, input: &Input, trials: &[Option<Trial>], splits: &Splits) -> Result<Vec<u8>> {
+fn complete(
+    worker: &mut Worker<'_>,
+    input: &Input,
+    trials: &[Option<Trial>],
+    splits: &Splits,
+) -> Result<Vec<u8>> {
     let repeats = |&column: &usize| trials[column].as_ref().is_some_and(|trial| trial.repeats);
     let candidates: Vec<usize> = (0..trials.len()).filter(repeats).collect();
     let room = DICTIONARY_BYTES / candidates.len().max(1);
@@ -194,7 +231,8 @@ fn complete(worker: &mut Worker<'_>, input: &Input, trials: &[Option<Trial>], sp
             for (&column, census) in candidates.iter().zip(&mut censuses) {
                 let mut previous = None;
                 for cell in (0..block.rows()).filter_map(|row| block.cell(row, column)) {
-                    (census.cells, census.cell_bytes) = (census.cells + 1, census.cell_bytes + cell.len() as u64);
+                    (census.cells, census.cell_bytes) =
+                        (census.cells + 1, census.cell_bytes + cell.len() as u64);
                     if previous.replace(cell) != Some(cell) {
                         census.add_value(cell, room);
                     }

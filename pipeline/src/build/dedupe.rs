@@ -26,10 +26,15 @@ impl SortedRows for Deduped<'_> {
         self.sorted.for_each(
             #[inline(always)]
             |Turn { hash, record, repeats }| match (repeats, self.policy) {
-                (None, _) | (_, OnDuplicate::List) => {
-                    visit(SortedRow { hash, key: record.key, value: record.value, repeats_key: repeats.is_some() })
+                (None, _) | (_, OnDuplicate::List) => visit(SortedRow {
+                    hash,
+                    key: record.key,
+                    value: record.value,
+                    repeats_key: repeats.is_some(),
+                }),
+                (Some(first), OnDuplicate::Error) if first.value != record.value => {
+                    Err(self.conflict(first, record))
                 }
-                (Some(first), OnDuplicate::Error) if first.value != record.value => Err(self.conflict(first, record)),
                 _ => Ok(true),
             },
         )

@@ -66,7 +66,14 @@ pub(crate) struct Encoder<'a> {
 
 impl<'a> Encoder<'a> {
     pub(crate) fn new(input: &'a Input, plan: &'a Plan, links: &'a [Link]) -> Self {
-        Self { input, plan, shape: RowShape::new(plan), links, key: Vec::new(), places: vec![None; links.len()] }
+        Self {
+            input,
+            plan,
+            shape: RowShape::new(plan),
+            links,
+            key: Vec::new(),
+            places: vec![None; links.len()],
+        }
     }
 
     /// Sends every row of `block`, ordered by its origin xor `flip`.
@@ -74,15 +81,17 @@ impl<'a> Encoder<'a> {
         for row in 0..block.rows() {
             let place = || self.input.describe(block.origin(row));
             for (link, stored) in self.links.iter().zip(&mut self.places) {
-                link.store(block.cell(row, link.column), stored).map_err(|error| error.at(place()))?;
+                link.store(block.cell(row, link.column), stored)
+                    .map_err(|error| error.at(place()))?;
             }
             let Some(key) = key_of(&self.shape, block, row, &mut self.key) else {
                 return Err(null_key(self.plan, block, row).at(place()));
             };
-            let cell = |column: usize| match self.links.iter().position(|link| link.column == column) {
-                Some(link) => self.places[link].as_deref(),
-                None => block.cell(row, column),
-            };
+            let cell =
+                |column: usize| match self.links.iter().position(|link| link.column == column) {
+                    Some(link) => self.places[link].as_deref(),
+                    None => block.cell(row, column),
+                };
             let value = |out: &mut Vec<u8>| _ = self.shape.value.encode(out, cell);
             if !outbox.push(key, block.origin(row).0 ^ flip, value)? {
                 return Err(too_large().at(place()));
@@ -94,7 +103,12 @@ impl<'a> Encoder<'a> {
 
 /// The key record of a row, unless it has a null. `buffer` holds it if it has several columns.
 #[inline(always)]
-pub(crate) fn key_of<'a>(shape: &RowShape, block: &'a Block, row: usize, buffer: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+pub(crate) fn key_of<'a>(
+    shape: &RowShape,
+    block: &'a Block,
+    row: usize,
+    buffer: &'a mut Vec<u8>,
+) -> Option<&'a [u8]> {
     if let [only] = &shape.key.fields[..] {
         return block.cell(row, only.column);
     }
@@ -104,13 +118,18 @@ pub(crate) fn key_of<'a>(shape: &RowShape, block: &'a Block, row: usize, buffer:
 
 #[cold]
 fn null_key(plan: &Plan, block: &Block, row: usize) -> Error {
-    let column = plan.key.iter().find(|&&column| block.cell(row, column).is_none()).unwrap_or(&plan.key[0]);
+    let column =
+        plan.key.iter().find(|&&column| block.cell(row, column).is_none()).unwrap_or(&plan.key[0]);
     let name = &plan.columns[*column].name;
-    Error::input(format_args!("column {name:?} is null, and a key cannot be; fill it in or drop the row"))
+    Error::input(format_args!(
+        "column {name:?} is null, and a key cannot be; fill it in or drop the row"
+    ))
 }
 
 #[cold]
 fn too_large() -> Error {
     let limit = MAX_ROW_BYTES >> 20;
-    Error::input(format_args!("the row is larger than the limit of {limit} MiB; leave columns out with --values"))
+    Error::input(format_args!(
+        "the row is larger than the limit of {limit} MiB; leave columns out with --values"
+    ))
 }

@@ -30,12 +30,19 @@ pub(super) fn build(
     crew.monitor.enter("index", 0);
     publisher.flush()?;
     let plan = Plan {
-        columns: vec![scheme.plan.columns[column].clone(), Column::new("place", table.place_type())],
+        columns: vec![
+            scheme.plan.columns[column].clone(),
+            Column::new("place", table.place_type()),
+        ],
         key: vec![0],
         list: true,
         shard_count: scheme.plan.shard_count,
         routing: Routing::default(),
-        index: if scheme.plan.index == IndexCoding::Fast { IndexCoding::Fast } else { IndexCoding::Compact },
+        index: if scheme.plan.index == IndexCoding::Fast {
+            IndexCoding::Fast
+        } else {
+            IndexCoding::Compact
+        },
         keyless: Some(0),
         codebook: None,
     };
@@ -44,28 +51,47 @@ pub(super) fn build(
     let mut sorter = shuffle(worker, &index.plan, |outbox| {
         own.iter().try_for_each(|&number| {
             let (info, scratch) = (&table.shards[number as usize], &crew.resources.scratch);
-            let shard = StoredShard::open(publisher.store(), scheme, number, info, Access::Sequential, scratch)?;
+            let shard = StoredShard::open(
+                publisher.store(),
+                scheme,
+                number,
+                info,
+                Access::Sequential,
+                scratch,
+            )?;
             send_places(&shard, column, &index, outbox)?;
             crew.monitor.advance(info.bytes());
             Ok(())
         })
     })?;
-    let write = |&number: &u32| shards::write(crew, publisher, &index, number, &mut Places(sorter.sorted(number)?));
+    let write = |&number: &u32| {
+        shards::write(crew, publisher, &index, number, &mut Places(sorter.sorted(number)?))
+    };
     let written = own.iter().map(write).collect::<Result<_>>()?;
     version::gather(worker, &index.plan, written)
 }
 
-fn send_places(stored: &StoredShard, column: usize, index: &Scheme, outbox: &mut Outbox<'_>) -> Result<()> {
+fn send_places(
+    stored: &StoredShard,
+    column: usize,
+    index: &Scheme,
+    outbox: &mut Outbox<'_>,
+) -> Result<()> {
     let directory = stored.shard.directory();
-    let (scheme, place_bytes) = (directory.scheme(), index.shape.value.fields[0].width().unwrap_or(8));
+    let (scheme, place_bytes) =
+        (directory.scheme(), index.shape.value.fields[0].width().unwrap_or(8));
     for entry in stored.stream() {
         let entry = entry?;
         let place = scheme.plan.place(directory.header().number, entry.rank);
         for value in directory.values(&entry) {
             let row = directory.row(&entry, None, value.ok_or_else(|| directory.malformed())?)?;
-            if let Some(cell) = row.cell(&scheme.shape.fields[column]).ok_or_else(|| directory.malformed())? {
+            if let Some(cell) =
+                row.cell(&scheme.shape.fields[column]).ok_or_else(|| directory.malformed())?
+            {
                 let bytes = place.to_le_bytes();
-                outbox.push(cell, place, |out| _ = index.shape.value.encode(out, |_| Some(&bytes[..place_bytes])))?;
+                outbox.push(cell, place, |out| {
+                    _ = index.shape.value.encode(out, |_| Some(&bytes[..place_bytes]))
+                })?;
             }
         }
     }

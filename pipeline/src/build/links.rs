@@ -51,7 +51,12 @@ fn is_integer(data_type: &DataType) -> bool {
 
 impl Link {
     /// Links the column at `column`, which the input has as `input`, to the newest version at `location`.
-    pub(super) fn open(location: &str, column: usize, input: &Column, scratch: &Path) -> Result<Self> {
+    pub(super) fn open(
+        location: &str,
+        column: usize,
+        input: &Column,
+        scratch: &Path,
+    ) -> Result<Self> {
         let store = Store::open(location)?;
         let mut manifest = block_on(store.published(None))?.manifest;
         manifest.indexes.clear();
@@ -68,17 +73,28 @@ impl Link {
     }
 
     /// Links the column to `manifest`, whose shards are in `store`.
-    pub(crate) fn to(store: Store, manifest: Manifest, column: usize, input: &Column, scratch: &Path) -> Result<Self> {
+    pub(crate) fn to(
+        store: Store,
+        manifest: Manifest,
+        column: usize,
+        input: &Column,
+        scratch: &Path,
+    ) -> Result<Self> {
         let (plan, given) = (&manifest.plan, item_type(&input.data_type));
         let key_type = plan.columns[plan.key[0]].data_type.clone();
-        if *given != key_type && *given != DataType::Text && !(is_integer(given) && is_integer(&key_type)) {
+        if *given != key_type
+            && *given != DataType::Text
+            && !(is_integer(given) && is_integer(&key_type))
+        {
             let found = &input.data_type;
             return Err(Error::call(format_args!(
                 "the column is {found}, but the keys of {store} are {key_type}; give them one type"
             )));
         }
         let scheme = load_scheme(&store, plan, scratch)?;
-        let open = |(number, info)| StoredShard::open(&store, &scheme, number, info, Access::Resident, scratch);
+        let open = |(number, info)| {
+            StoredShard::open(&store, &scheme, number, info, Access::Resident, scratch)
+        };
         let shards = (0..).zip(&manifest.shards).map(open).collect::<Result<_>>()?;
         let place_bytes = manifest.place_type().width().unwrap_or(8);
         Ok(Self { column, manifest, input: input.clone(), key_type, place_bytes, store, shards })
@@ -87,7 +103,11 @@ impl Link {
     /// The type of the column in the plan.
     pub(crate) fn stored_type(&self) -> DataType {
         let place = self.manifest.place_type();
-        if let DataType::List(_) = self.input.data_type { DataType::List(Box::new(place)) } else { place }
+        if let DataType::List(_) = self.input.data_type {
+            DataType::List(Box::new(place))
+        } else {
+            place
+        }
     }
 
     /// Sets `stored` to the stored form of an input's `cell`.
@@ -100,7 +120,8 @@ impl Link {
             let items = std::iter::from_fn(|| items.as_mut()?.next_cell());
             let places = items.map(|item| item?.map_or(Ok(None), |item| self.place(item)));
             let places = places.collect::<Result<Vec<_>>>()?;
-            let cells = places.iter().map(|place| place.as_ref().map(|place| &place[..self.place_bytes]));
+            let cells =
+                places.iter().map(|place| place.as_ref().map(|place| &place[..self.place_bytes]));
             push_list(&mut out, &self.manifest.place_type(), cells);
         } else {
             let Some(place) = self.place(cell)? else { return Ok(()) };
@@ -133,12 +154,16 @@ impl Link {
     fn dangling(&self, cell: &[u8]) -> Error {
         let key = Value::decode(item_type(&self.input.data_type), Some(cell)).map(describe_value);
         let (key, name, store) = (key.unwrap_or_default(), &self.input.name, &self.store);
-        Error::input(format_args!("column {name:?}: {key} is not a key of {store}; add it there, or drop it here"))
+        Error::input(format_args!(
+            "column {name:?}: {key} is not a key of {store}; add it there, or drop it here"
+        ))
     }
 
     /// Puts this worker's share of the linked shards into the linking table.
     pub(super) fn copy_shards(&self, worker: &Worker<'_>, publisher: &Publisher) -> Result<()> {
         let parts = self.manifest.parts();
-        worker.own_shards(parts.len() as u32).try_for_each(|nth| publisher.copy_shard(&self.store, parts[nth as usize]))
+        worker
+            .own_shards(parts.len() as u32)
+            .try_for_each(|nth| publisher.copy_shard(&self.store, parts[nth as usize]))
     }
 }

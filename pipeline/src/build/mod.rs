@@ -18,11 +18,11 @@ pub(crate) mod version;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use keyship_artifacts::Result;
 use keyship_artifacts::log::Reason;
 use keyship_artifacts::manifest::Plan;
 use keyship_artifacts::routing::{self, Routing};
 use keyship_artifacts::shard::Scheme;
-use keyship_artifacts::Result;
 
 pub use report::Report;
 
@@ -53,6 +53,7 @@ pub fn build(options: &BuildOptions, monitor: &Monitor) -> Result<Report> {
     let crew = Crew::new(Resources::new(&options.run)?, monitor);
     let job = Job::prepare(options, location, &crew).map_err(|error| crew.fail(error))?;
     let committed = crew.run(|worker| job.work(worker), || job.publisher.cancel())?;
+    job.input.late_notes().iter().for_each(|note| monitor.note(note));
     let mut report = Report::new(committed, monitor);
     report.duplicates = job.duplicates.load(Relaxed);
     Ok(report)
@@ -71,26 +72,36 @@ struct Job {
 impl Job {
     fn prepare(options: &BuildOptions, location: &str, crew: &Crew) -> Result<Self> {
         let scratch = &crew.resources.scratch;
-        let named = |names: &Vec<String>| names.iter().filter(|name| !name.is_empty()).cloned().collect();
-        let wanted = Wanted { key: options.key.clone(), values: options.values.as_ref().map(named), types: Vec::new() };
+        let named =
+            |names: &Vec<String>| names.iter().filter(|name| !name.is_empty()).cloned().collect();
+        let wanted = Wanted {
+            key: options.key.clone(),
+            values: options.values.as_ref().map(named),
+            types: Vec::new(),
+        };
         let input = Input::open(&options.input, &options.reading, &wanted, scratch)?;
         input.notes().iter().for_each(|note| crew.monitor.note(note));
         let (force, repair) = (options.run.force, options.run.repair);
-        let publisher = Publisher::begin(location, PublishOptions { force, repair, scratch: scratch.clone() })?;
+        let publisher =
+            Publisher::begin(location, PublishOptions { force, repair, scratch: scratch.clone() })?;
         let design = Design::new(options, &input, &publisher, crew)?;
         publisher.check_schema(&design.plan)?;
-        let (splits, on_duplicate) = (Splits::new(&input, crew), options.on_duplicate.unwrap_or_default());
+        let (splits, on_duplicate) =
+            (Splits::new(&input, crew), options.on_duplicate.unwrap_or_default());
         Ok(Self { input, splits, design, on_duplicate, publisher, duplicates: AtomicU64::new(0) })
     }
 
     /// What every worker does.
     fn work(&self, worker: &mut Worker<'_>) -> Result<version::Committed> {
-        let (mut plan, codebook) = codebook::settle(worker, &self.design, &self.input, &self.publisher)?;
+        let (mut plan, codebook) =
+            codebook::settle(worker, &self.design, &self.input, &self.publisher)?;
         let mut evidence = self.design.evidence;
         let mut sorter = self.read(worker, &plan)?;
         if !plan.routing.words.is_empty() && is_skewed(worker, &plan, &mut sorter)? {
             if worker.leads_host() {
-                worker.crew.monitor.note("the learned routing left the shards uneven; starting again with the full hash");
+                worker.crew.monitor.note(
+                    "the learned routing left the shards uneven; starting again with the full hash",
+                );
                 self.splits.rewind();
             }
             worker.meet()?;
@@ -101,9 +112,18 @@ impl Job {
         let scheme = Arc::new(Scheme::new(plan, &codebook, &"the codebook")?);
         let written = self.write(worker, &scheme, sorter)?;
         let Design { links, also_by, .. } = &self.design;
-        let manifest = version::assemble(worker, &self.publisher, &scheme, written, links, also_by)?;
-        let version = NewVersion { manifest, reason: Reason::Build, routing: evidence, patches: Vec::new(), sequence: None, applied: Vec::new() };
-        let committed = version::commit(worker, &self.publisher, version, || self.input.check_unchanged())?;
+        let manifest =
+            version::assemble(worker, &self.publisher, &scheme, written, links, also_by)?;
+        let version = NewVersion {
+            manifest,
+            reason: Reason::Build,
+            routing: evidence,
+            patches: Vec::new(),
+            sequence: None,
+            applied: Vec::new(),
+        };
+        let committed =
+            version::commit(worker, &self.publisher, version, || self.input.check_unchanged())?;
         if let Outcome::LostRace(winner) = &committed.outcome {
             return Err(self.publisher.lost_race(winner));
         }
@@ -117,19 +137,27 @@ impl Job {
         // The first row of a key in sorted order is the one that is kept.
         let flip = dedupe::order_flip(self.on_duplicate);
         shuffle(worker, plan, |outbox| {
-            self.splits.for_each_block(&self.input, monitor, |block| encoder.send(block, flip, outbox))
+            self.splits
+                .for_each_block(&self.input, monitor, |block| encoder.send(block, flip, outbox))
         })
     }
 
-    fn write(&self, worker: &Worker<'_>, scheme: &Arc<Scheme>, mut sorter: Sorter) -> Result<Vec<shards::Written>> {
+    fn write(
+        &self,
+        worker: &Worker<'_>,
+        scheme: &Arc<Scheme>,
+        mut sorter: Sorter,
+    ) -> Result<Vec<shards::Written>> {
         let monitor = &worker.crew.monitor;
         let own = || worker.own_shards(scheme.plan.shard_count);
         monitor.enter("write", own().map(|number| sorter.bytes(number)).sum());
         let write = |number| {
             let (rows, bytes) = (sorter.rows(number), sorter.bytes(number));
             let sorted = sorter.sorted(number)?;
-            let mut deduped = Deduped { sorted, policy: self.on_duplicate, scheme, input: &self.input };
-            let written = shards::write(worker.crew, &self.publisher, scheme, number, &mut deduped)?;
+            let mut deduped =
+                Deduped { sorted, policy: self.on_duplicate, scheme, input: &self.input };
+            let written =
+                shards::write(worker.crew, &self.publisher, scheme, number, &mut deduped)?;
             self.duplicates.fetch_add(rows - written.info.rows, Relaxed);
             monitor.advance(bytes);
             Ok(written)

@@ -55,7 +55,12 @@ pub(super) struct Design {
 }
 
 impl Design {
-    pub(super) fn new(options: &BuildOptions, input: &Input, publisher: &Publisher, crew: &Crew) -> Result<Self> {
+    pub(super) fn new(
+        options: &BuildOptions,
+        input: &Input,
+        publisher: &Publisher,
+        crew: &Crew,
+    ) -> Result<Self> {
         let layout = &options.layout;
         let mut plan = Plan {
             columns: input.columns().to_vec(),
@@ -73,16 +78,22 @@ impl Design {
         };
         let links = open_links(&layout.link, &mut plan, &crew.resources.scratch)?;
         let also_by = indexed_columns(&layout.also_by, &plan, &links)?;
-        plan.check().map_err(|cause| Error::call(format_args!("the table cannot be built: {cause}")))?;
+        plan.check()
+            .map_err(|cause| Error::call(format_args!("the table cannot be built: {cause}")))?;
 
-        let key_types = |plan: &Plan| plan.key_columns().map(|column| column.data_type.clone()).collect::<Vec<_>>();
-        let base = publisher.base().filter(|base| key_types(&base.manifest.plan) == key_types(&plan));
+        let key_types = |plan: &Plan| {
+            plan.key_columns().map(|column| column.data_type.clone()).collect::<Vec<_>>()
+        };
+        let base =
+            publisher.base().filter(|base| key_types(&base.manifest.plan) == key_types(&plan));
         plan.shard_count = layout.shards.unwrap_or_else(|| shard_count(input.bytes(), base));
         let mut evidence = None;
         if layout.routing != Some(options::Routing::Full) && plan.shard_count > 1 {
-            (plan.routing, evidence) = choose_routing(input, &plan, base, layout.routing.is_some())?;
+            (plan.routing, evidence) =
+                choose_routing(input, &plan, base, layout.routing.is_some())?;
         }
-        let codebook = layout.compress.then(|| Draft::new(input, &plan, publisher, crew)).transpose()?;
+        let codebook =
+            layout.compress.then(|| Draft::new(input, &plan, publisher, crew)).transpose()?;
         Ok(Self { plan, evidence, codebook, links, also_by })
     }
 }
@@ -96,10 +107,17 @@ fn shard_count(input_bytes: u64, base: Option<&Published>) -> u32 {
 }
 
 /// `relearn` is for a user who asks for learned routing where the last version has the full hash.
-fn choose_routing(input: &Input, plan: &Plan, base: Option<&Published>, relearn: bool) -> Result<(Routing, Option<Evidence>)> {
+fn choose_routing(
+    input: &Input,
+    plan: &Plan,
+    base: Option<&Published>,
+    relearn: bool,
+) -> Result<(Routing, Option<Evidence>)> {
     let base = base.filter(|base| base.manifest.plan.shard_count == plan.shard_count);
     let inherited = base.map(|base| (base.manifest.plan.routing.clone(), base.entry.routing));
-    if let Some(full) = inherited.clone().filter(|(routing, _)| routing.words.is_empty() && !relearn) {
+    if let Some(full) =
+        inherited.clone().filter(|(routing, _)| routing.words.is_empty() && !relearn)
+    {
         return Ok(full);
     }
     let sample = sample::keys(input, plan, routing::sample_size(plan.shard_count))?;
@@ -135,7 +153,8 @@ fn open_links(flags: &[String], plan: &mut Plan, scratch: &Path) -> Result<Vec<L
     let mut links: Vec<Link> = Vec::new();
     for flag in flags {
         let refuse = |why: &str| Error::call(format_args!("--link {flag}: {why}"));
-        let (name, location) = flag.split_once('=').ok_or_else(|| refuse("write it as COL=TABLE"))?;
+        let (name, location) =
+            flag.split_once('=').ok_or_else(|| refuse("write it as COL=TABLE"))?;
         let column = position(&plan.columns, name, "--link")?;
         if plan.key.contains(&column) {
             return Err(refuse("a column of the key cannot be a link; link a value column"));
@@ -163,7 +182,9 @@ fn indexed_columns(names: &[String], plan: &Plan, links: &[Link]) -> Result<Vec<
         } else if links.iter().any(|link| link.column == column) {
             "a linked column cannot be indexed; leave out --link or --also-by".into()
         } else if !data_type.can_be_key() {
-            format!("a {data_type} cannot be looked up; choose a column of text, binary, integers, decimals or times")
+            format!(
+                "a {data_type} cannot be looked up; choose a column of text, binary, integers, decimals or times"
+            )
         } else {
             return Ok(column);
         };

@@ -40,7 +40,9 @@ pub(super) fn keys(input: &Input, plan: &Plan, rows: usize) -> Result<Strings> {
     let (shape, mut keys, mut buffer) = (RowShape::new(plan), Strings::default(), Vec::new());
     input.sample(rows, &mut |block| {
         for row in 0..block.rows() {
-            if let Some(key) = key_of(&shape, block, row, &mut buffer).filter(|_| keys.bytes() < MOST_BYTES) {
+            if let Some(key) =
+                key_of(&shape, block, row, &mut buffer).filter(|_| keys.bytes() < MOST_BYTES)
+            {
                 keys.push(key);
             }
         }

@@ -61,7 +61,10 @@ impl<R: SortedRows> SortedRows for Watched<'_, R> {
             |row| {
                 if seen >= next_stop {
                     crew.check()?;
-                    if seen >= next_sample && !row.repeats_key && row.key.len() + row.value.len() <= LARGEST_SAMPLED_ROW {
+                    if seen >= next_sample
+                        && !row.repeats_key
+                        && row.key.len() + row.value.len() <= LARGEST_SAMPLED_ROW
+                    {
                         sample.push((row.key.to_vec(), row.value.to_vec()));
                         next_sample = seen + 1 + seen / SAMPLE_GROWTH;
                     }
@@ -89,7 +92,10 @@ fn read_back(mapped: &MappedShard, key: &[u8], value: &[u8]) -> Result<()> {
         directory.row(&entry, None, stored)?.push_value(&scheme.shape.value, &mut found);
     }
     mapped.release();
-    if entry.is_some() && found == value && scheme.plan.routing.shard(key, hash, scheme.plan.shard_count) == number {
+    if entry.is_some()
+        && found == value
+        && scheme.plan.routing.shard(key, hash, scheme.plan.shard_count) == number
+    {
         return Ok(());
     }
     Err(Error::retry(format_args!(

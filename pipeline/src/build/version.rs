@@ -14,7 +14,11 @@ use crate::dataflow::Worker;
 use crate::publish::{NewVersion, Outcome, Publisher, Uploads};
 
 /// The manifest of all workers' `written` shards.
-pub(super) fn gather(worker: &mut Worker<'_>, plan: &Plan, written: Vec<Written>) -> Result<Manifest> {
+pub(super) fn gather(
+    worker: &mut Worker<'_>,
+    plan: &Plan,
+    written: Vec<Written>,
+) -> Result<Manifest> {
     let shards = worker.decide(written, |all| {
         let mut all: Vec<Written> = all.into_iter().flatten().collect();
         all.sort_by_key(|shard| shard.number);
@@ -80,7 +84,8 @@ pub(crate) fn commit(
 impl Committed {
     /// The table's newest entry after the commit.
     pub(crate) fn entry(&self) -> &LogEntry {
-        let (Outcome::Published(entry) | Outcome::Unchanged(entry) | Outcome::LostRace(entry)) = &self.outcome;
+        let (Outcome::Published(entry) | Outcome::Unchanged(entry) | Outcome::LostRace(entry)) =
+            &self.outcome;
         entry
     }
 }

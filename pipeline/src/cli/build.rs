@@ -17,7 +17,7 @@ const EXAMPLES: &str = "\
 Examples:
   keyship build users.parquet --key id --to tables/users
   keyship build 'prices/*.csv' --key shop,sku --type price=float64 --to s3://bucket/prices
-  keyship build files.tsv --columns path,package --key path --on-duplicate last --compress --to files
+  keyship build files.tsv --columns path,package --key path --on-duplicate last --to files
   keyship build --config nightly.toml
 
 CSV and TSV columns are text unless --type or --infer-types says otherwise. Nothing is published
@@ -57,7 +57,10 @@ impl BuildArgs {
 pub(super) fn summarize(location: &str, report: &Report) {
     let (location, table) = (display_location(location), &report.table);
     if !report.published {
-        return say(format_args!("{location} is unchanged: version {} has these rows, so nothing was published", table.version));
+        return say(format_args!(
+            "{location} is unchanged: version {} has these rows, so nothing was published",
+            table.version
+        ));
     }
     let dropped = match report.duplicates {
         0 => String::new(),
@@ -76,9 +79,13 @@ pub(super) fn summarize(location: &str, report: &Report) {
 
 /// A key of a local table, as arguments of `get`.
 fn example_key(location: &str) -> Option<String> {
-    let table = Table::options().huge_pages(false).open(Some(location).filter(|location| !is_url(location))?).ok()?;
+    let table = Table::options()
+        .huge_pages(false)
+        .open(Some(location).filter(|location| !is_url(location))?)
+        .ok()?;
     let row = table.scan().next()?.ok()?;
-    let parts = table.key_columns().map(|column| row.get::<Value<'_>>(&column.name).map(describe_value));
+    let parts =
+        table.key_columns().map(|column| row.get::<Value<'_>>(&column.name).map(describe_value));
     let text = match &parts.collect::<Result<Vec<_>>>().ok()?[..] {
         parts if parts.iter().any(|part| part.ends_with("...")) => return None,
         [only] => serde_json::from_str(only).unwrap_or_else(|_| only.clone()),

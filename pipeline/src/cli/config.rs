@@ -18,36 +18,49 @@ type Settings = std::collections::BTreeMap<String, Spanned<Value>>;
 /// `arguments` with those of their config file, if they name one.
 pub(super) fn with_config(cli: &Command, mut arguments: Vec<OsString>) -> Result<Vec<OsString>> {
     // Whatever is wrong with the arguments themselves is reported when they are parsed again.
-    let Ok(matches) = cli.clone().ignore_errors(true).try_get_matches_from(&arguments) else { return Ok(arguments) };
+    let Ok(matches) = cli.clone().ignore_errors(true).try_get_matches_from(&arguments) else {
+        return Ok(arguments);
+    };
     let Some((name, given)) = matches.subcommand() else { return Ok(arguments) };
-    let (Ok(Some(path)), Some(command)) = (given.try_get_one::<PathBuf>("config"), cli.find_subcommand(name)) else {
+    let (Ok(Some(path)), Some(command)) =
+        (given.try_get_one::<PathBuf>("config"), cli.find_subcommand(name))
+    else {
         return Ok(arguments);
     };
     let text = read_text(path)?;
-    let place = |start: usize| format!("{}:{}", path.display(), text[..start].matches('\n').count() + 1);
+    let place =
+        |start: usize| format!("{}:{}", path.display(), text[..start].matches('\n').count() + 1);
     let settings: Settings = toml::from_str(&text).map_err(|error| {
         let place = place(error.span().map_or(0, |span| span.start));
-        Error::call(format_args!("{place}: {}; write one `option = value` a line, with text in quotes", error.message()))
+        Error::call(format_args!(
+            "{place}: {}; write one `option = value` a line, with text in quotes",
+            error.message()
+        ))
     })?;
 
     let (mut flags, mut positionals) = (Vec::new(), Vec::new());
     for (key, value) in &settings {
-        let wrong = |cause: String| Error::call(format_args!("{}: {cause}", place(value.span().start)));
+        let wrong =
+            |cause: String| Error::call(format_args!("{}: {cause}", place(value.span().start)));
         let arg = find(command, key).map_err(wrong)?;
-        let words = words(arg, value.get_ref()).map_err(|cause| wrong(format!("{key}: {cause}")))?;
+        let words =
+            words(arg, value.get_ref()).map_err(|cause| wrong(format!("{key}: {cause}")))?;
         if given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine) {
             continue;
         }
         match arg.get_index() {
             None if !arg.is_positional() => flags.extend(words),
-            _ => positionals.push((command.get_positionals().position(|other| other == arg), words)),
+            _ => {
+                positionals.push((command.get_positionals().position(|other| other == arg), words))
+            }
         }
     }
     positionals.sort();
-    let end_of_flags = arguments.iter().position(|argument| argument == "--").unwrap_or_else(|| {
-        arguments.push("--".into());
-        arguments.len() - 1
-    });
+    let end_of_flags =
+        arguments.iter().position(|argument| argument == "--").unwrap_or_else(|| {
+            arguments.push("--".into());
+            arguments.len() - 1
+        });
     arguments.splice(end_of_flags..end_of_flags, flags.into_iter().map(OsString::from));
     arguments.extend(positionals.into_iter().flat_map(|(_, words)| words).map(OsString::from));
     Ok(arguments)
@@ -56,7 +69,11 @@ pub(super) fn with_config(cli: &Command, mut arguments: Vec<OsString>) -> Result
 /// The file's text, however an editor saved it.
 fn read_text(path: &Path) -> Result<String> {
     let bytes = std::fs::read(path).map_err(|error| Error::io(path.display(), &error))?;
-    let unmarked = if std::str::from_utf8(&bytes).is_ok() { encoding_rs::UTF_8 } else { encoding_rs::WINDOWS_1252 };
+    let unmarked = if std::str::from_utf8(&bytes).is_ok() {
+        encoding_rs::UTF_8
+    } else {
+        encoding_rs::WINDOWS_1252
+    };
     Ok(unmarked.decode(&bytes).0.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
@@ -67,7 +84,10 @@ fn name_of(arg: &Arg) -> &str {
 fn find<'a>(command: &'a Command, key: &str) -> Result<&'a Arg, String> {
     let options = || command.get_arguments().filter(|arg| name_of(arg) != "config");
     let spelled = key.replace('_', "-");
-    let is_meant = |arg: &&Arg| name_of(arg) == spelled || arg.is_positional() && spelled.strip_suffix('s') == Some(name_of(arg));
+    let is_meant = |arg: &&Arg| {
+        name_of(arg) == spelled
+            || arg.is_positional() && spelled.strip_suffix('s') == Some(name_of(arg))
+    };
     options().find(is_meant).ok_or_else(|| match nearest(&spelled, options().map(name_of)) {
         Some(near) => format!("there is no option {key:?}; did you mean {near:?}?"),
         None => format!("there is no option {key:?}; see `keyship {} --help`", command.get_name()),
@@ -90,9 +110,10 @@ fn words(arg: &Arg, value: &Value) -> Result<Vec<String>, String> {
     let values: Vec<String> = match value {
         Value::Array(items) if items.is_empty() && name == "values" => vec![String::new()],
         Value::Array(items) if takes_many => items.iter().map(text).collect::<Result<_, _>>()?,
-        Value::Table(pairs) if takes_many => {
-            pairs.iter().map(|(column, value)| Ok(format!("{column}={}", text(value)?))).collect::<Result<_, String>>()?
-        }
+        Value::Table(pairs) if takes_many => pairs
+            .iter()
+            .map(|(column, value)| Ok(format!("{column}={}", text(value)?)))
+            .collect::<Result<_, String>>()?,
         single => vec![text(single)?],
     };
     if arg.is_positional() {
@@ -100,13 +121,21 @@ fn words(arg: &Arg, value: &Value) -> Result<Vec<String>, String> {
     }
     let words: Vec<_> = values.iter().map(|value| format!("--{name}={value}")).collect();
     // Tried alone, so that a bad value is reported with its place in the file.
-    let alone = Arg::new("it").long(name.to_owned()).action(ArgAction::Append).value_parser(arg.get_value_parser().clone());
+    let alone = Arg::new("it")
+        .long(name.to_owned())
+        .action(ArgAction::Append)
+        .value_parser(arg.get_value_parser().clone());
     match Command::new("").no_binary_name(true).arg(alone).try_get_matches_from(&words) {
         Ok(_) => Ok(words),
         Err(error) => {
             let message = error.to_string();
-            let lines = message.trim_start_matches("error: ").lines().take_while(|line| !line.is_empty());
-            Err(lines.map(str::trim).collect::<Vec<_>>().join(" ").replace(&format!(" for '--{name} <it>'"), ""))
+            let lines =
+                message.trim_start_matches("error: ").lines().take_while(|line| !line.is_empty());
+            Err(lines
+                .map(str::trim)
+                .collect::<Vec<_>>()
+                .join(" ")
+                .replace(&format!(" for '--{name} <it>'"), ""))
         }
     }
 }

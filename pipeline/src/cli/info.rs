@@ -42,7 +42,8 @@ impl InfoArgs {
         if self.json {
             return out.json(&described);
         }
-        let lines = [overview(&store, &described.info), columns(&described), sizes(&described)].join(&String::new());
+        let lines = [overview(&store, &described.info), columns(&described), sizes(&described)]
+            .join(&String::new());
         lines.iter().try_for_each(|line| out.line(line.trim_end()))?;
         out.flush()
     }
@@ -50,10 +51,13 @@ impl InfoArgs {
 
 fn overview(store: &Store, info: &Info) -> Vec<String> {
     let held = if info.held { ", held" } else { "" };
-    let keys = if info.list { format!(" under {}", counted(info.keys, "key")) } else { String::new() };
+    let keys =
+        if info.list { format!(" under {}", counted(info.keys, "key")) } else { String::new() };
     let largest = info.shards.iter().map(|shard| shard.rows).max().unwrap_or(0);
     let balance = largest as f64 * info.shards.len() as f64 / info.rows.max(1) as f64;
-    let stored = info.keyless.map_or(String::new(), |bits| format!("; not stored, so up to 1 absent key in 2^{bits} gets a row"));
+    let stored = info.keyless.map_or(String::new(), |bits| {
+        format!("; not stored, so up to 1 absent key in 2^{bits} gets a row")
+    });
     vec![
         format!("table    {store}"),
         format!("version  {}, published {}{held}", info.version, info.created),
@@ -67,23 +71,43 @@ fn overview(store: &Store, info: &Info) -> Vec<String> {
 }
 
 fn routing(routing: &RoutingInfo) -> String {
-    let words: Vec<_> = routing.words.iter().map(|start| format!("{start}..{}", u64::from(*start) + 8)).collect();
-    let what = if words.is_empty() { "full: the whole key".into() } else { format!("learned: the length and bytes {}", words.join(", ")) };
+    let words: Vec<_> =
+        routing.words.iter().map(|start| format!("{start}..{}", u64::from(*start) + 8)).collect();
+    let what = if words.is_empty() {
+        "full: the whole key".into()
+    } else {
+        format!("learned: the length and bytes {}", words.join(", "))
+    };
     match (routing.sampled_keys, routing.entropy_bits, routing.needed_bits) {
         (Some(keys), Some(entropy), Some(needed)) => {
-            format!("{what} ({} proved {entropy:.1} bits of entropy in a few words; {needed:.1} are needed)", counted(keys.into(), "sampled key"))
+            format!(
+                "{what} ({} proved {entropy:.1} bits of entropy in a few words; {needed:.1} are needed)",
+                counted(keys.into(), "sampled key")
+            )
         }
         _ => what,
     }
 }
 
 fn columns(Described { info, usage }: &Described) -> Vec<String> {
-    let width = info.schema.iter().map(|column| column.name.chars().count()).max().unwrap_or(0).clamp(6, 40);
+    let width = info
+        .schema
+        .iter()
+        .map(|column| column.name.chars().count())
+        .max()
+        .unwrap_or(0)
+        .clamp(6, 40);
     let mut lines = vec![format!("{:width$}  {:>9}  type", "column", "about")];
     for (at, column) in info.schema.iter().enumerate() {
         let bytes = Size(usage.column_bytes.get(at).map_or(0, |share| share.bytes));
-        let role = [(column.indexed, ", indexed"), (column.linked, ", linked")].map(|(is, role)| if is { role } else { "" });
-        lines.push(format!("{:width$}  {bytes:>9}  {}{}", column.name, column.data_type, role.concat()));
+        let role = [(column.indexed, ", indexed"), (column.linked, ", linked")]
+            .map(|(is, role)| if is { role } else { "" });
+        lines.push(format!(
+            "{:width$}  {bytes:>9}  {}{}",
+            column.name,
+            column.data_type,
+            role.concat()
+        ));
     }
     lines
 }
@@ -100,16 +124,29 @@ fn sizes(Described { info, usage }: &Described) -> Vec<String> {
         ("linked tables", bytes.links),
         ("total", bytes.total),
     ];
-    let line = |(name, bytes): (&str, u64)| format!("{name:18}  {:>9}  {:8.2} bits a key", Size(bytes), bytes as f64 * 8.0 / info.keys.max(1) as f64);
+    let line = |(name, bytes): (&str, u64)| {
+        format!(
+            "{name:18}  {:>9}  {:8.2} bits a key",
+            Size(bytes),
+            bytes as f64 * 8.0 / info.keys.max(1) as f64
+        )
+    };
     let mut lines: Vec<_> = parts.into_iter().filter(|part| part.1 > 0).map(line).collect();
     lines.extend(usage.savings.first().map(|_| String::new()));
-    lines.extend(usage.savings.iter().map(|saving| format!("{:18}  would save about {}", saving.name, Size(saving.bytes))));
+    lines.extend(
+        usage
+            .savings
+            .iter()
+            .map(|saving| format!("{:18}  would save about {}", saving.name, Size(saving.bytes))),
+    );
     lines
 }
 
 /// Check every file of every kept version, and report all damage
 #[derive(Args)]
-#[command(after_help = "Mend a table with `keyship build --repair`, and a replica with `keyship sync`.")]
+#[command(
+    after_help = "Mend a table with `keyship build --repair`, and a replica with `keyship sync`."
+)]
 pub(super) struct VerifyArgs {
     /// The table's folder or URL
     table: String,
@@ -122,10 +159,17 @@ impl VerifyArgs {
         verified.damage.iter().for_each(say);
         if !verified.damage.is_empty() {
             let faults = counted(verified.damage.len() as u64, "fault");
-            return Err(Error::new(ErrorKind::FetchAgain, format_args!("{store} is damaged: {faults}")));
+            return Err(Error::new(
+                ErrorKind::FetchAgain,
+                format_args!("{store} is damaged: {faults}"),
+            ));
         }
         let mut out = Output::default();
-        out.line(format_args!("ok: {store}: {}, {}", counted(verified.versions, "version"), Size(verified.bytes)))?;
+        out.line(format_args!(
+            "ok: {store}: {}, {}",
+            counted(verified.versions, "version"),
+            Size(verified.bytes)
+        ))?;
         out.flush()
     }
 }

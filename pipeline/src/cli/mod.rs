@@ -45,7 +45,9 @@ enum Command {
     Release(upkeep::ReleaseArgs),
     Gc(upkeep::GcArgs),
     /// Print a script that completes commands and flags in your shell
-    #[command(after_help = "Example:\n  keyship completions bash > ~/.local/share/bash-completion/completions/keyship")]
+    #[command(
+        after_help = "Example:\n  keyship completions bash > ~/.local/share/bash-completion/completions/keyship"
+    )]
     Completions {
         /// The shell to write it for
         shell: clap_complete::Shell,

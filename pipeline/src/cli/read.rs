@@ -63,9 +63,15 @@ impl GetArgs {
         let table = open(Table::options().huge_pages(false), &self.table, self.version)?;
         // The key is the one column that needs no index to be looked up by.
         let is_key = |name: &str| table.key_columns().map(|column| column.name.as_str()).eq([name]);
-        let by = self.by.as_deref().filter(|name| !is_key(name)).map(|name| table.column(name)).transpose()?;
+        let by = self
+            .by
+            .as_deref()
+            .filter(|name| !is_key(name))
+            .map(|name| table.column(name))
+            .transpose()?;
         let is_array = self.by.is_some() || table.scheme().plan.list;
-        let (printer, mut out, mut status) = (RowPrinter::new(table.columns()), Output::default(), Status::Done);
+        let (printer, mut out, mut status) =
+            (RowPrinter::new(table.columns()), Output::default(), Status::Done);
         let mut answer = |text: &str, out: &mut Output| {
             let (plan, shape) = (&table.scheme().plan, &table.scheme().shape);
             let (key, rows) = match &by {
@@ -80,7 +86,9 @@ impl GetArgs {
                 }
             };
             match rows.filter(|rows| rows.len() > 0) {
-                Some(rows) => print_rows(&printer, rows, key.as_deref(), is_array, &mut out.pending)?,
+                Some(rows) => {
+                    print_rows(&printer, rows, key.as_deref(), is_array, &mut out.pending)?
+                }
                 None => {
                     out.pending.extend_from_slice(b"null");
                     status = Status::No;
@@ -96,7 +104,13 @@ impl GetArgs {
     }
 }
 
-fn print_rows(printer: &RowPrinter, rows: Rows<'_>, key: Option<&[u8]>, is_array: bool, out: &mut Vec<u8>) -> Result<()> {
+fn print_rows(
+    printer: &RowPrinter,
+    rows: Rows<'_>,
+    key: Option<&[u8]>,
+    is_array: bool,
+    out: &mut Vec<u8>,
+) -> Result<()> {
     for (nth, row) in rows.enumerate() {
         out.extend(is_array.then_some(if nth == 0 { b'[' } else { b',' }));
         printer.write(out, &row, key)?;
@@ -106,8 +120,12 @@ fn print_rows(printer: &RowPrinter, rows: Rows<'_>, key: Option<&[u8]>, is_array
 }
 
 /// Answers each line of standard input. Answers are not held back while the next line is awaited.
-fn for_each_line(out: &mut Output, mut answer: impl FnMut(&str, &mut Output) -> Result<()>) -> Result<()> {
-    let (mut input, mut line) = (BufReader::with_capacity(64 << 10, io::stdin().lock()), String::new());
+fn for_each_line(
+    out: &mut Output,
+    mut answer: impl FnMut(&str, &mut Output) -> Result<()>,
+) -> Result<()> {
+    let (mut input, mut line) =
+        (BufReader::with_capacity(64 << 10, io::stdin().lock()), String::new());
     for number in 1_u64.. {
         if !input.buffer().contains(&b'\n') {
             out.flush()?;
@@ -128,7 +146,9 @@ impl ScanArgs {
     pub(super) fn run(self) -> Result<()> {
         let table = open(Table::options().sequential(), &self.table, self.version)?;
         if table.scheme().plan.keyless.is_some() {
-            say("note: the table was built with --keyless, so its rows are printed without their keys");
+            say(
+                "note: the table was built with --keyless, so its rows are printed without their keys",
+            );
         }
         let (printer, mut out) = (RowPrinter::new(table.columns()), Output::default());
         for row in table.scan() {

@@ -23,7 +23,9 @@ pub(super) fn progress_bar() -> ProgressBar {
     if !std::io::stderr().is_terminal() {
         return ProgressBar::hidden();
     }
-    let style = ProgressStyle::with_template("{msg:8} {wide_bar} {decimal_bytes}/{decimal_total_bytes} {elapsed}");
+    let style = ProgressStyle::with_template(
+        "{msg:8} {wide_bar} {decimal_bytes}/{decimal_total_bytes} {elapsed}",
+    );
     ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
@@ -59,8 +61,14 @@ fn show(monitor: &Monitor, ended: &mpsc::Receiver<()>) {
             bar.set_length(progress.total.max(progress.done));
             bar.set_position(progress.done);
         }
-        let grace = if progress.is_some_and(|progress| progress.stage == "plan") { PLANNING_GRACE } else { GRACE };
-        if monitor.cancel_flag().load(Relaxed) && cancelled_at.get_or_insert_with(Instant::now).elapsed() > grace {
+        let grace = if progress.is_some_and(|progress| progress.stage == "plan") {
+            PLANNING_GRACE
+        } else {
+            GRACE
+        };
+        if monitor.cancel_flag().load(Relaxed)
+            && cancelled_at.get_or_insert_with(Instant::now).elapsed() > grace
+        {
             bar.finish_and_clear();
             say("error: interrupted");
             std::process::exit(2);

@@ -22,7 +22,8 @@ pub(crate) struct Head {
 impl Head {
     #[inline(always)]
     pub(crate) fn to_bytes(self) -> [u8; 16] {
-        (u128::from(self.hash.0) | u128::from(self.shard) << 64 | u128::from(self.start) << 96).to_le_bytes()
+        (u128::from(self.hash.0) | u128::from(self.shard) << 64 | u128::from(self.start) << 96)
+            .to_le_bytes()
     }
 
     #[inline(always)]
@@ -45,7 +46,7 @@ impl<'a> Record<'a> {
     pub(crate) const HEADER_BYTES: usize = 16;
 
     #[inline(always)]
-    pub(crate) fn header(order: u64, key_bytes: usize, value_bytes: usize) -> [u8; Self::HEADER_BYTES] {
+    pub(crate) fn header(order: u64, key_bytes: usize, value_bytes: usize) -> [u8; 16] {
         (u128::from(order) | (key_bytes as u128) << 64 | (value_bytes as u128) << 96).to_le_bytes()
     }
 
@@ -86,7 +87,11 @@ impl ContainerBytes for Batch {
         let (sizes, rest) = bytes.split_at(24);
         let size = |nth: usize| u64::from_le_bytes(sizes.as_chunks().0[nth]) as usize;
         let (heads, records) = rest.split_at(size(1) * 16);
-        Self { to: size(0), heads: heads.as_chunks().0.to_vec(), records: records[..size(2)].to_vec() }
+        Self {
+            to: size(0),
+            heads: heads.as_chunks().0.to_vec(),
+            records: records[..size(2)].to_vec(),
+        }
     }
 
     fn length_in_bytes(&self) -> usize {
@@ -94,7 +99,8 @@ impl ContainerBytes for Batch {
     }
 
     fn into_bytes<W: Write>(&self, writer: &mut W) {
-        let sizes = [self.to, self.heads.len(), self.records.len()].map(|size| (size as u64).to_le_bytes());
+        let sizes =
+            [self.to, self.heads.len(), self.records.len()].map(|size| (size as u64).to_le_bytes());
         let padding = &[0; 8][..self.records.len().wrapping_neg() % 8];
         for part in [sizes.as_flattened(), self.heads.as_flattened(), &self.records, padding] {
             writer.write_all(part).expect("timely reserved room for the batch");

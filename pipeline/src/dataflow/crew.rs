@@ -2,12 +2,13 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use keyship_artifacts::{Error, Result};
-use timely::communication::Config;
+use timely::communication::allocator::ProcessBuilder;
+use timely::communication::{Allocator, Hooks};
 
 use super::Worker;
 use crate::Monitor;
@@ -28,7 +29,14 @@ pub(crate) struct Crew {
 
 impl Crew {
     pub(crate) fn new(resources: Resources, monitor: &Monitor) -> Self {
-        Self { resources, monitor: monitor.clone(), host: 0, hosts: 1, failure: OnceLock::new(), committing: AtomicBool::new(false) }
+        Self {
+            resources,
+            monitor: monitor.clone(),
+            host: 0,
+            hosts: 1,
+            failure: OnceLock::new(),
+            committing: AtomicBool::new(false),
+        }
     }
 
     /// The job's first error, if it has had one.
@@ -51,11 +59,22 @@ impl Crew {
 
     /// Runs `job` on every worker, and returns what this host's first one made of it. If the
     /// job fails, `unblock` is called to end whatever its workers may be waiting for.
-    pub(crate) fn run<T: Send>(&self, job: impl Fn(&mut Worker<'_>) -> Result<T> + Sync, unblock: impl Fn()) -> Result<T> {
-        let (allocators, _) = Config::Process(self.resources.workers).try_build().map_err(Error::retry)?;
-        let work = &|allocator: timely::communication::AllocatorBuilder| {
-            let run = AssertUnwindSafe(|| Worker::new(allocator.build(), self).run(&job));
-            let crashed = || Error::retry("a worker crashed, which is a fault in keyship; the table is as it was");
+    pub(crate) fn run<T: Send>(
+        &self,
+        job: impl Fn(&mut Worker<'_>) -> Result<T> + Sync,
+        unblock: impl Fn(),
+    ) -> Result<T> {
+        let allocators =
+            ProcessBuilder::new_typed_vector(self.resources.workers, Hooks::default().refill, None);
+        let work = &|allocator: ProcessBuilder| {
+            let run = AssertUnwindSafe(|| {
+                Worker::new(Allocator::Process(allocator.build()), self).run(&job)
+            });
+            let crashed = || {
+                Error::retry(
+                    "a worker crashed, which is a fault in keyship; the table is as it was",
+                )
+            };
             catch_unwind(run).unwrap_or_else(|_| Err(self.fail(crashed())))
         };
         let results: Vec<_> = std::thread::scope(|scope| {
@@ -66,7 +85,8 @@ impl Crew {
                     work(allocator)
                 })
             };
-            let threads: Vec<_> = allocators.into_iter().zip(std::iter::repeat(running)).map(spawn).collect();
+            let threads: Vec<_> =
+                allocators.into_iter().zip(std::iter::repeat(running)).map(spawn).collect();
             while ended.recv_timeout(WATCH_EVERY) == Err(RecvTimeoutError::Timeout) {
                 if self.check().is_err() {
                     unblock();

@@ -28,7 +28,12 @@ pub(super) const ROUNDS_IN_FLIGHT: u64 = 6;
 struct ToItsWorker;
 
 impl Distributor<Batch> for ToItsWorker {
-    fn partition<T: Clone, P: Push<Message<T, Batch>>>(&mut self, batch: &mut Batch, stamp: &Stamp<T>, workers: &mut [P]) {
+    fn partition<T: Clone, P: Push<Message<T, Batch>>>(
+        &mut self,
+        batch: &mut Batch,
+        stamp: &Stamp<T>,
+        workers: &mut [P],
+    ) {
         let to = batch.to;
         Message::push_at(batch, stamp.clone(), &mut workers[to]);
     }
@@ -49,15 +54,23 @@ pub(crate) struct Exchange<'w, 'a, R> {
 
 impl<'a> Worker<'a> {
     /// Opens an exchange, as every worker must.
-    pub(crate) fn exchange<R: FnMut(&mut Batch) -> Result<()>>(&mut self, receive: R) -> Exchange<'_, 'a, R> {
+    pub(crate) fn exchange<R: FnMut(&mut Batch) -> Result<()>>(
+        &mut self,
+        receive: R,
+    ) -> Exchange<'_, 'a, R> {
         let (mut input, probe) = (InputHandle::new(), ProbeHandle::new());
         let inbox = Rc::new(RefCell::new(Vec::new()));
         let arrivals = Rc::clone(&inbox);
         self.timely.dataflow(|scope| {
             let pact = DistributorPact(|_| ToItsWorker);
-            let received = input.to_stream(scope).unary::<CapacityContainerBuilder<Vec<()>>, _, _, _>(pact, "inbox", |_, _| {
-                move |batches, _| batches.for_each(|_, batch| arrivals.borrow_mut().push(std::mem::take(batch)))
-            });
+            let received = input
+                .to_stream(scope)
+                .unary::<CapacityContainerBuilder<Vec<()>>, _, _, _>(pact, "inbox", |_, _| {
+                    move |batches, _| {
+                        batches
+                            .for_each(|_, batch| arrivals.borrow_mut().push(std::mem::take(batch)))
+                    }
+                });
             received.probe_with(&probe);
         });
         Exchange { worker: self, input: Some(input), probe, inbox, receive, spare: Vec::new() }

@@ -24,7 +24,12 @@ pub(crate) struct Outbox<'a> {
 impl Outbox<'_> {
     /// Sends a row whose value record `value` appends. `false` if the row is too large.
     #[inline(always)]
-    pub(crate) fn push(&mut self, key: &[u8], order: u64, value: impl FnOnce(&mut Vec<u8>)) -> Result<bool> {
+    pub(crate) fn push(
+        &mut self,
+        key: &[u8],
+        order: u64,
+        value: impl FnOnce(&mut Vec<u8>),
+    ) -> Result<bool> {
         let hash = KeyHash::of(key);
         let shard = self.plan.routing.shard(key, hash, self.plan.shard_count);
         let Batch { heads, records, .. } = &mut self.batches[self.owners[shard as usize] as usize];
@@ -69,9 +74,14 @@ pub(crate) fn shuffle(
         batches: (0..peers).map(|to| Batch { to, ..Batch::default() }).collect(),
         held_bytes: 0,
         // All that a worker has in flight stays under a sixteenth of its budget.
-        round_bytes: (peers * BATCH_BYTES).min(budget / 16 / ROUNDS_IN_FLIGHT as usize).max(32 << 10),
+        round_bytes: (peers * BATCH_BYTES)
+            .min(budget / 16 / ROUNDS_IN_FLIGHT as usize)
+            .max(32 << 10),
         send: &mut |batches| {
-            batches.iter_mut().filter(|batch| !batch.heads.is_empty()).for_each(|batch| exchange.send(batch));
+            batches
+                .iter_mut()
+                .filter(|batch| !batch.heads.is_empty())
+                .for_each(|batch| exchange.send(batch));
             exchange.end_round()
         },
     };

@@ -76,7 +76,8 @@ impl<'a> Worker<'a> {
         mine: T,
         judge: impl FnOnce(Vec<T>) -> Result<V>,
     ) -> Result<V> {
-        let garbled = |cause| Error::retry(format_args!("a message between workers is garbled: {cause}"));
+        let garbled =
+            |cause| Error::retry(format_args!("a message between workers is garbled: {cause}"));
         let verdict = self.decide_bytes(serde_json::to_vec(&mine).map_err(garbled)?, |all| {
             let all = all.iter().map(|bytes| serde_json::from_slice(bytes).map_err(garbled));
             serde_json::to_vec(&judge(all.collect::<Result<_>>()?)?).map_err(garbled)
@@ -90,7 +91,10 @@ impl<'a> Worker<'a> {
     }
 
     /// Sends each message to its worker, and returns those for this one, by sender.
-    fn deliver(&mut self, messages: impl Iterator<Item = (usize, Vec<u8>)>) -> Result<Vec<Vec<u8>>> {
+    fn deliver(
+        &mut self,
+        messages: impl Iterator<Item = (usize, Vec<u8>)>,
+    ) -> Result<Vec<Vec<u8>>> {
         let from = (self.index() as u64).to_be_bytes();
         let mut received = Vec::new();
         let mut exchange = self.exchange(|batch| {
@@ -98,7 +102,11 @@ impl<'a> Worker<'a> {
             Ok(())
         });
         for (to, message) in messages {
-            exchange.send(&mut Batch { to, heads: Vec::new(), records: [&from[..], &message].concat() });
+            exchange.send(&mut Batch {
+                to,
+                heads: Vec::new(),
+                records: [&from[..], &message].concat(),
+            });
             exchange.end_round()?;
         }
         exchange.finish()?;

@@ -117,9 +117,12 @@ fn sum(sizes: impl Iterator<Item = u64>) -> u64 {
 
 impl ByteCounts {
     fn new(manifest: &Manifest) -> Self {
-        let of = |file| sum(manifest.shards.iter().filter_map(|shard| shard.file(file)).map(|info| info.bytes));
+        let of = |file| {
+            sum(manifest.shards.iter().filter_map(|shard| shard.file(file)).map(|info| info.bytes))
+        };
         let whole = |manifest: &Manifest| sum(manifest.parts().into_iter().map(ShardInfo::bytes));
-        let attached = |tables: &[Attachment]| sum(tables.iter().map(|table| whole(&table.manifest)));
+        let attached =
+            |tables: &[Attachment]| sum(tables.iter().map(|table| whole(&table.manifest)));
         Self {
             data: of(ShardFile::Data),
             index: of(ShardFile::Index),
@@ -137,14 +140,20 @@ impl Info {
     pub(crate) fn new(entry: &LogEntry, manifest: &Manifest) -> Self {
         let (plan, bytes, keys) = (&manifest.plan, ByteCounts::new(manifest), manifest.keys());
         let has = |tables: &[Attachment], column| tables.iter().any(|table| table.column == column);
-        let schema = manifest.visible_columns().into_iter().enumerate().map(|(at, column)| ColumnInfo {
-            name: column.name,
-            data_type: column.data_type.to_string(),
-            indexed: has(&manifest.indexes, at),
-            linked: has(&manifest.links, at),
-        });
-        let summary = |shard: &ShardInfo| ShardSummary { id: shard.id().to_string(), rows: shard.rows, bytes: shard.bytes() };
-        let created = chrono::DateTime::from_timestamp_millis(entry.created_ms as i64).unwrap_or_default();
+        let schema =
+            manifest.visible_columns().into_iter().enumerate().map(|(at, column)| ColumnInfo {
+                name: column.name,
+                data_type: column.data_type.to_string(),
+                indexed: has(&manifest.indexes, at),
+                linked: has(&manifest.links, at),
+            });
+        let summary = |shard: &ShardInfo| ShardSummary {
+            id: shard.id().to_string(),
+            rows: shard.rows,
+            bytes: shard.bytes(),
+        };
+        let created =
+            chrono::DateTime::from_timestamp_millis(entry.created_ms as i64).unwrap_or_default();
         Self {
             version: entry.version.0,
             digest: entry.manifest.to_string(),
@@ -167,8 +176,12 @@ impl Info {
                 kind: plan.routing.kind(),
                 words: plan.routing.words.clone(),
                 sampled_keys: entry.routing.map(|evidence| evidence.sampled_keys),
-                entropy_bits: entry.routing.map(|evidence| f64::from(evidence.entropy_centibits) / 100.0),
-                needed_bits: entry.routing.map(|evidence| f64::from(evidence.needed_centibits) / 100.0),
+                entropy_bits: entry
+                    .routing
+                    .map(|evidence| f64::from(evidence.entropy_centibits) / 100.0),
+                needed_bits: entry
+                    .routing
+                    .map(|evidence| f64::from(evidence.needed_centibits) / 100.0),
             },
             compressed: plan.codebook.is_some(),
             keyless: plan.keyless,

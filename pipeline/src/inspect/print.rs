@@ -28,7 +28,9 @@ fn key_value<'a>(scheme: &'a Scheme, column: usize, key: &'a [u8]) -> Result<Val
 
 /// A key record as JSON, for a message.
 pub(crate) fn describe_key(scheme: &Scheme, key: &[u8]) -> String {
-    let part = |&column: &usize| key_value(scheme, column, key).map_or_else(|_| "?".into(), describe_value);
+    let part = |&column: &usize| {
+        key_value(scheme, column, key).map_or_else(|_| "?".into(), describe_value)
+    };
     match &scheme.plan.key.iter().map(part).collect::<Vec<_>>()[..] {
         [only] => only.clone(),
         parts => format!("[{}]", parts.join(",")),
@@ -37,14 +39,25 @@ pub(crate) fn describe_key(scheme: &Scheme, key: &[u8]) -> String {
 
 /// The key record for `text`, a key as it is printed but without quotes, or for a composite key
 /// a JSON array. `None` if it is out of its type's range.
-pub(crate) fn parse_key(columns: &[Column], key: &[usize], shape: &RowShape, text: &str) -> Result<Option<Vec<u8>>> {
+pub(crate) fn parse_key(
+    columns: &[Column],
+    key: &[usize],
+    shape: &RowShape,
+    text: &str,
+) -> Result<Option<Vec<u8>>> {
     if let [only] = key {
         return parse_cell(&columns[*only], text);
     }
     let names: Vec<_> = key.iter().map(|&column| &columns[column].name).collect();
-    let malformed = || Error::call(format_args!("{text:?} is not a key of this table; write a JSON array with a value for each of {names:?}"));
+    let malformed = || {
+        Error::call(format_args!(
+            "{text:?} is not a key of this table; write a JSON array with a value for each of {names:?}"
+        ))
+    };
     let parts: Vec<&RawValue> = serde_json::from_str(text).map_err(|_| malformed())?;
-    if parts.len() != key.len() || parts.iter().any(|part| part.get() == "null" || part.get().starts_with(['[', '{'])) {
+    if parts.len() != key.len()
+        || parts.iter().any(|part| part.get() == "null" || part.get().starts_with(['[', '{']))
+    {
         return Err(malformed());
     }
     let cell = |(&column, part): (&usize, &RawValue)| {
@@ -63,7 +76,10 @@ pub(crate) fn parse_cell(column: &Column, text: &str) -> Result<Option<Vec<u8>>>
     match cells::parse(&column.data_type, text, &mut cell) {
         Ok(()) => Ok(Some(cell)),
         Err(error) if error.is_out_of_range() => Ok(None),
-        Err(error) => Err(Error::call(format_args!("column {:?}: {error}; type the key as `keyship scan` prints it", column.name))),
+        Err(error) => Err(Error::call(format_args!(
+            "column {:?}: {error}; type the key as `keyship scan` prints it",
+            column.name
+        ))),
     }
 }
 
@@ -75,7 +91,9 @@ pub(crate) struct RowPrinter {
 
 impl RowPrinter {
     pub(crate) fn new(columns: &[Column]) -> Self {
-        let label = |column: &Column| format!("{}:", serde_json::Value::from(column.name.as_str())).into_bytes();
+        let label = |column: &Column| {
+            format!("{}:", serde_json::Value::from(column.name.as_str())).into_bytes()
+        };
         Self { labels: columns.iter().map(label).collect() }
     }
 

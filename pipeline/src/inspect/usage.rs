@@ -51,21 +51,34 @@ impl Usage {
     pub(crate) fn estimate(store: &Store, manifest: &Manifest) -> Result<Self> {
         let Some(sample) = sample(store, manifest)? else { return Ok(Self::default()) };
         let (plan, scale) = (&manifest.plan, manifest.rows() as f64 / sample.rows as f64);
-        let share = |name: &str, bytes: f64| Share { name: name.into(), bytes: bytes.max(0.0) as u64 };
+        let share =
+            |name: &str, bytes: f64| Share { name: name.into(), bytes: bytes.max(0.0) as u64 };
         let stored = |column: usize| sample.columns[column].1 as f64 * scale;
-        let column_bytes = (0..).zip(&plan.columns).map(|(at, column)| share(&column.name, stored(at))).collect();
+        let column_bytes =
+            (0..).zip(&plan.columns).map(|(at, column)| share(&column.name, stored(at))).collect();
 
-        let total = |file| manifest.shards.iter().filter_map(|shard| shard.file(file)).map(|info| info.bytes as f64).sum::<f64>();
+        let total = |file| {
+            manifest
+                .shards
+                .iter()
+                .filter_map(|shard| shard.file(file))
+                .map(|info| info.bytes as f64)
+                .sum::<f64>()
+        };
         let mut savings = Vec::new();
         if plan.codebook.is_none() {
-            let saved = (0..).zip(&plan.columns).zip(&sample.columns).map(|((at, column), (cells, _))| {
-                stored(at) * (1.0 - compressed_part(&column.data_type, &cells.to_vec()))
-            });
+            let saved =
+                (0..).zip(&plan.columns).zip(&sample.columns).map(|((at, column), (cells, _))| {
+                    stored(at) * (1.0 - compressed_part(&column.data_type, &cells.to_vec()))
+                });
             savings.push(share("--compress", saved.sum()));
         }
         if plan.keyless.is_none() && plan.index != IndexCoding::Sparse {
             let keys: f64 = plan.key.iter().map(|&column| stored(column)).sum();
-            savings.push(share("--keyless 16", keys - SUGGESTED_SIGNATURE_BYTES * manifest.keys() as f64));
+            savings.push(share(
+                "--keyless 16",
+                keys - SUGGESTED_SIGNATURE_BYTES * manifest.keys() as f64,
+            ));
         }
         if plan.index == IndexCoding::Fast {
             savings.push(share("--index compact", total(ShardFile::Index) * (1.0 - COMPACT_INDEX)));
@@ -78,13 +91,19 @@ impl Usage {
 
 /// The part of their size that `--compress` would leave of `cells`.
 fn compressed_part(data_type: &DataType, cells: &[&[u8]]) -> f64 {
-    let numbers = cells.iter().filter_map(|cell| match Value::decode(data_type, Some(cell)).ok()? {
-        Value::UInt(number) => Some(i128::from(number)),
-        Value::Date(days) => Some(days.into()),
-        Value::Int(count) | Value::Time(count, _) | Value::Duration(count, _) | Value::Timestamp(count, ..) => Some(count.into()),
-        _ => None,
-    });
-    if let (Some(least), Some(greatest), Some(width)) = (numbers.clone().min(), numbers.max(), data_type.width()) {
+    let numbers =
+        cells.iter().filter_map(|cell| match Value::decode(data_type, Some(cell)).ok()? {
+            Value::UInt(number) => Some(i128::from(number)),
+            Value::Date(days) => Some(days.into()),
+            Value::Int(count)
+            | Value::Time(count, _)
+            | Value::Duration(count, _)
+            | Value::Timestamp(count, ..) => Some(count.into()),
+            _ => None,
+        });
+    if let (Some(least), Some(greatest), Some(width)) =
+        (numbers.clone().min(), numbers.max(), data_type.width())
+    {
         return bytes_for((greatest - least) as u64) as f64 / width as f64;
     }
     let trial = Trial::new(data_type, cells);
@@ -97,26 +116,46 @@ fn compressed_part(data_type: &DataType, cells: &[&[u8]]) -> f64 {
 fn sample(store: &Store, manifest: &Manifest) -> Result<Option<Sample>> {
     let scheme = load_scheme(store, &manifest.plan, &std::env::temp_dir())?;
     let is_here = |id| store.local_dir().is_none_or(|root| root.join(paths::shard(id)).exists());
-    let Some((number, info)) = (0..).zip(&manifest.shards).find(|(_, info)| info.rows > 0 && is_here(info.id())) else {
+    let Some((number, info)) =
+        (0..).zip(&manifest.shards).find(|(_, info)| info.rows > 0 && is_here(info.id()))
+    else {
         return Ok(None);
     };
     let path = |file| paths::shard_file(info.id(), file);
-    let read = |file, stored: keyship_artifacts::FileInfo| block_on(store.read_file(&path(file), stored.bytes));
-    let directory = Directory::open(scheme.clone(), number, info, store.place(&paths::shard(info.id())), read)?;
-    let pages = directory.pages_around(0..info.data.map_or(0, |data| data.bytes).min(SAMPLE_BYTES))?;
-    let data = if pages.is_empty() { Default::default() } else { block_on(store.read_range(&path(ShardFile::Data), pages))? };
+    let read = |file, stored: keyship_artifacts::FileInfo| {
+        block_on(store.read_file(&path(file), stored.bytes))
+    };
+    let directory =
+        Directory::open(scheme.clone(), number, info, store.place(&paths::shard(info.id())), read)?;
+    let pages =
+        directory.pages_around(0..info.data.map_or(0, |data| data.bytes).min(SAMPLE_BYTES))?;
+    let data = if pages.is_empty() {
+        Default::default()
+    } else {
+        block_on(store.read_range(&path(ShardFile::Data), pages))?
+    };
     directory.check_pages(0, &data)?;
 
-    let mut sample = Sample { rows: 0, columns: vec![Default::default(); scheme.plan.columns.len()] };
-    let read = |span: std::ops::Range<u64>| data.get(span.start as usize..span.end as usize).ok_or_else(|| directory.malformed());
+    let mut sample =
+        Sample { rows: 0, columns: vec![Default::default(); scheme.plan.columns.len()] };
+    let read = |span: std::ops::Range<u64>| {
+        data.get(span.start as usize..span.end as usize).ok_or_else(|| directory.malformed())
+    };
     // The entry that runs past what was read ends the sample.
-    for entry in (0..info.keys.min(SAMPLE_ROWS)).map_while(|rank| directory.entry_at(rank, read).ok()) {
-        for (nth, value) in directory.values(&entry).map_while(|value| value).take(SAMPLE_ROWS as usize).enumerate() {
+    for entry in
+        (0..info.keys.min(SAMPLE_ROWS)).map_while(|rank| directory.entry_at(rank, read).ok())
+    {
+        for (nth, value) in
+            directory.values(&entry).map_while(|value| value).take(SAMPLE_ROWS as usize).enumerate()
+        {
             let row = directory.row(&entry, None, value)?;
             sample.rows += 1;
             for (column, bytes) in directory.stored_sizes((nth == 0).then_some(entry.key), value) {
                 let (cells, stored) = &mut sample.columns[column];
-                row.cell(&scheme.shape.fields[column]).flatten().into_iter().for_each(|cell| cells.push(cell));
+                row.cell(&scheme.shape.fields[column])
+                    .flatten()
+                    .into_iter()
+                    .for_each(|cell| cells.push(cell));
                 *stored += bytes;
             }
         }

@@ -45,7 +45,9 @@ pub(crate) fn verify(store: &Store) -> Result<Verified> {
         }
         previous = entry;
     }
-    if let Some(newest) = newest.filter(|_| verifier.found.damage.is_empty() && store.local_dir().is_some()) {
+    if let Some(newest) =
+        newest.filter(|_| verifier.found.damage.is_empty() && store.local_dir().is_some())
+    {
         verifier.note(look_up_every_key(store, &newest.manifest, &std::env::temp_dir()))?;
     }
     Ok(verifier.found)
@@ -72,11 +74,18 @@ impl Verifier<'_> {
     fn check_version(&mut self, entry: &LogEntry, previous: Option<&LogEntry>) -> Result<()> {
         let store = self.store;
         let previous = previous.filter(|previous| previous.version.0 + 1 == entry.version.0);
-        if previous.is_some_and(|previous| entry.previous.is_some_and(|digest| digest != previous.digest())) {
-            let cause = "it does not follow the entry before it, so one of the two is from another table";
+        if previous.is_some_and(|previous| {
+            entry.previous.is_some_and(|digest| digest != previous.digest())
+        }) {
+            let cause =
+                "it does not follow the entry before it, so one of the two is from another table";
             self.report(Error::damaged(store.place(&paths::log_entry(entry.version)), cause));
         }
-        let Some(Some(manifest)) = self.note(block_on(store.manifest_if_present(entry.manifest)))? else { return Ok(()) };
+        let Some(Some(manifest)) =
+            self.note(block_on(store.manifest_if_present(entry.manifest)))?
+        else {
+            return Ok(());
+        };
         self.found.versions += 1;
         manifest.parts().into_iter().try_for_each(|shard| self.check_files(shard))
     }
@@ -86,7 +95,11 @@ impl Verifier<'_> {
             return Ok(());
         }
         for (file, expected) in shard.files() {
-            self.note(block_on(self.store.read_verified(&paths::shard_file(shard.id(), file), expected, |_| Ok(()))))?;
+            self.note(block_on(self.store.read_verified(
+                &paths::shard_file(shard.id(), file),
+                expected,
+                |_| Ok(()),
+            )))?;
             self.found.bytes = self.found.bytes.saturating_add(expected.bytes);
         }
         Ok(())
@@ -101,12 +114,14 @@ fn look_up_every_key(store: &Store, manifest: &Manifest, scratch: &Path) -> Resu
         let (directory, mut key, mut rows) = (stored.shard.directory(), RowBuffer::default(), 0);
         for entry in stored.stream() {
             let entry = entry?;
-            rows += directory.values(&entry).checked_count().ok_or_else(|| directory.malformed())? as u64;
+            rows += directory.values(&entry).checked_count().ok_or_else(|| directory.malformed())?
+                as u64;
             key.clear();
             directory.push_key(entry.key, &mut key)?;
             let hash = KeyHash::of(&key);
             let is_found = || -> Result<bool> {
-                Ok(plan.routing.shard(&key, hash, plan.shard_count) == number && stored.shard.get(Portable, hash, &key)? == Some(entry))
+                Ok(plan.routing.shard(&key, hash, plan.shard_count) == number
+                    && stored.shard.get(Portable, hash, &key)? == Some(entry))
             };
             if plan.keyless.is_none() && !is_found()? {
                 return Err(directory.malformed());

@@ -28,15 +28,20 @@ impl Resources {
         let memory = options.memory.unwrap_or_else(|| machine_memory() / 4);
         if memory < LEAST_MEMORY {
             let memory = Size(memory);
-            return Err(Error::call(format_args!("--memory {memory} is too little; give a unit, as in 512MiB")));
+            return Err(Error::call(format_args!(
+                "--memory {memory} is too little; give a unit, as in 512MiB"
+            )));
         }
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let affordable = (memory / (2 * WORKER_OVERHEAD)) as usize;
-        let workers = options.workers.map_or(cores.min(affordable), |workers| workers as usize).max(1);
+        let workers =
+            options.workers.map_or(cores.min(affordable), |workers| workers as usize).max(1);
         let scratch = options.temp_dir.clone().unwrap_or_else(std::env::temp_dir);
         if !scratch.is_dir() {
             let scratch = scratch.display();
-            return Err(Error::call(format_args!("{scratch}: no folder for temporary files is here; name one with --temp-dir")));
+            return Err(Error::call(format_args!(
+                "{scratch}: no folder for temporary files is here; name one with --temp-dir"
+            )));
         }
         Ok(Self { workers, memory, scratch })
     }

@@ -37,7 +37,9 @@ mod tests {
     fn sizes_are_read_in_binary_and_decimal_units() {
         let sizes = ["512MiB", "1.5 GB", "2g", "64Mi", "100"].map(parse_size);
         assert_eq!(sizes, [512 << 20, 1_500_000_000, 2 << 30, 64 << 20, 100].map(Ok));
-        assert!(["", "lots", "-1MiB", "5XB", "0", "1é"].iter().all(|text| parse_size(text).is_err()));
+        assert!(
+            ["", "lots", "-1MiB", "5XB", "0", "1é"].iter().all(|text| parse_size(text).is_err())
+        );
         assert_eq!([Size(7).to_string(), Size(637_273_220).to_string()], ["7 B", "637.3 MB"]);
     }
 }

@@ -49,7 +49,7 @@ pub struct NewVersion {
 }
 
 /// How a commit ended.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Outcome {
     /// Ours is the new version.
     Published(LogEntry),

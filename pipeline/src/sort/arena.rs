@@ -38,9 +38,18 @@ pub(super) struct Arena {
 
 impl Arena {
     pub(super) fn new(budget: usize, own_shards: usize, peers: usize) -> Self {
-        let chunk_slots = (budget / 16 / SLOT_BYTES / own_shards).clamp(1, 1024).next_power_of_two();
+        let chunk_slots =
+            (budget / 16 / SLOT_BYTES / own_shards).clamp(1, 1024).next_power_of_two();
         let chains = vec![Chain::default(); own_shards];
-        Self { memory: None, budget, used: 0, chains, longest_chain: 0, chunk_slots, peers: peers as u32 }
+        Self {
+            memory: None,
+            budget,
+            used: 0,
+            chains,
+            longest_chain: 0,
+            chunk_slots,
+            peers: peers as u32,
+        }
     }
 
     /// The most that is in use once `batch` is added, and while any shard is sorted.
@@ -78,7 +87,8 @@ impl Arena {
             memory[at..][..SLOT_BYTES].copy_from_slice(&radix::slot(hash, base + start as usize));
             chain.rows += 1;
             self.longest_chain = self.longest_chain.max(chain.rows);
-            let size = Record::size(&batch.records[start as usize..]).unwrap_or(Record::HEADER_BYTES);
+            let size =
+                Record::size(&batch.records[start as usize..]).unwrap_or(Record::HEADER_BYTES);
             totals[own] = (totals[own].0 + 1, totals[own].1 + (size - Record::HEADER_BYTES) as u64);
         }
         Ok(())
@@ -87,16 +97,21 @@ impl Arena {
     /// The rows of the worker's `own`th shard, in order.
     pub(super) fn sort(&mut self, own: usize) -> SortedSlots<'_> {
         let chain = &self.chains[own];
-        let (records, room) = self.memory.as_deref_mut().unwrap_or_default().split_at_mut(self.used);
+        let (records, room) =
+            self.memory.as_deref_mut().unwrap_or_default().split_at_mut(self.used);
         let slots = &mut room.as_chunks_mut().0[..chain.rows];
         let chunks = chain.chunks.iter().enumerate().map(|(nth, &start)| {
             let rows = self.chunk_slots.min(chain.rows - nth * self.chunk_slots);
             &records[start..].as_chunks().0[..rows]
         });
         radix::sort_into(chunks, slots);
-        let ties = slots.chunk_by_mut(|a, b| radix::hash(a) == radix::hash(b)).filter(|ties| ties.len() > 1);
+        let ties = slots
+            .chunk_by_mut(|a, b| radix::hash(a) == radix::hash(b))
+            .filter(|ties| ties.len() > 1);
         for ties in ties {
-            ties.sort_unstable_by(|a, b| super::break_tie(&records[radix::start(a)..], &records[radix::start(b)..]));
+            ties.sort_unstable_by(|a, b| {
+                super::break_tie(&records[radix::start(a)..], &records[radix::start(b)..])
+            });
         }
         SortedSlots { records, slots }
     }
@@ -122,7 +137,11 @@ fn map(budget: &mut usize, least: usize) -> Result<MmapMut> {
                 return Ok(memory);
             }
             Err(_) if *budget > least => *budget /= 4,
-            Err(error) => return Err(Error::retry(format_args!("no memory to sort in: {error}; lower --memory or --workers"))),
+            Err(error) => {
+                return Err(Error::retry(format_args!(
+                    "no memory to sort in: {error}; lower --memory or --workers"
+                )));
+            }
         }
     }
 }

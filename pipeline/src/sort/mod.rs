@@ -108,7 +108,8 @@ impl Sorted<'_> {
                 let mut first: Option<(KeyHash, Record<'_>)> = None;
                 for (hash, bytes) in slots.rows() {
                     let record = Record::read(bytes);
-                    let repeats = first.filter(|first| first.0 == hash && first.1.key == record.key);
+                    let repeats =
+                        first.filter(|first| first.0 == hash && first.1.key == record.key);
                     first = repeats.or(Some((hash, record)));
                     if !visit(Turn { hash, record, repeats: repeats.map(|first| first.1) })? {
                         break;
@@ -121,7 +122,8 @@ impl Sorted<'_> {
                 let (mut first_hash, mut first) = (None, Vec::new());
                 merge.for_each(|hash, bytes| {
                     let record = Record::read(bytes);
-                    let is_repeat = first_hash == Some(hash) && Record::read(&first).key == record.key;
+                    let is_repeat =
+                        first_hash == Some(hash) && Record::read(&first).key == record.key;
                     if !is_repeat {
                         first_hash = Some(hash);
                         first.clear();
@@ -155,18 +157,24 @@ mod tests {
             for (shard, (hash, key, order, value)) in some {
                 let start = batch.records.len() as u32;
                 batch.heads.push(Head { hash: KeyHash(*hash), shard: *shard, start }.to_bytes());
-                batch.records.extend([&Record::header(*order, key.len(), value.len())[..], key, value].concat());
+                batch.records.extend(
+                    [&Record::header(*order, key.len(), value.len())[..], key, value].concat(),
+                );
             }
             sorter.add(&batch).unwrap();
         }
         sorter.seal().unwrap();
         assert_eq!(std::fs::read_dir(scratch.path()).unwrap().count(), 0);
         for shard in 0..3 {
-            let mut expected: Vec<Row> = rows.iter().filter(|row| row.0 == shard).map(|row| row.1.clone()).collect();
+            let mut expected: Vec<Row> =
+                rows.iter().filter(|row| row.0 == shard).map(|row| row.1.clone()).collect();
             expected.sort();
             let mut found: Vec<Row> = Vec::new();
             let visit = |Turn { hash, record, repeats }: Turn<'_>| {
-                let same_key = found.iter().rev().take_while(|row| (row.0, &row.1[..]) == (hash.0, record.key));
+                let same_key = found
+                    .iter()
+                    .rev()
+                    .take_while(|row| (row.0, &row.1[..]) == (hash.0, record.key));
                 assert_eq!(repeats.map(|first| first.order), same_key.last().map(|first| first.2));
                 found.push((hash.0, record.key.into(), record.order, record.value.into()));
                 Ok(true)

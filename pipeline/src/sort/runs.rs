@@ -32,11 +32,21 @@ pub(super) struct Spill {
 impl Spill {
     pub(super) fn new(scratch: &Path, own_shards: usize) -> Result<Self> {
         let file = tempfile::tempfile_in(scratch).map_err(|error| failed(scratch, &error))?;
-        Ok(Self { file, scratch: scratch.to_owned(), end: 0, runs: vec![Vec::new(); own_shards], largest_row: 0 })
+        Ok(Self {
+            file,
+            scratch: scratch.to_owned(),
+            end: 0,
+            runs: vec![Vec::new(); own_shards],
+            largest_row: 0,
+        })
     }
 
     /// Appends a run of `rows`: hashes, and bytes that start with their records.
-    pub(super) fn add_run<'a>(&mut self, own: usize, mut rows: impl Iterator<Item = (KeyHash, &'a [u8])>) -> Result<()> {
+    pub(super) fn add_run<'a>(
+        &mut self,
+        own: usize,
+        mut rows: impl Iterator<Item = (KeyHash, &'a [u8])>,
+    ) -> Result<()> {
         let mut writer = RunWriter::new(self);
         rows.try_for_each(|(hash, bytes)| writer.push(hash, bytes))?;
         let written = writer.finish()?;
@@ -58,7 +68,8 @@ impl Spill {
             let count = fan_in.min(self.runs[own].len() - fan_in + 1);
             let runs: Vec<_> = self.runs[own].drain(..count).collect();
             let mut writer = RunWriter::new(self);
-            Merge { spill: self, runs, budget }.for_each(|hash, bytes| writer.push(hash, bytes).map(|()| true))?;
+            Merge { spill: self, runs, budget }
+                .for_each(|hash, bytes| writer.push(hash, bytes).map(|()| true))?;
             let written = writer.finish()?;
             self.record(own, written);
         }
@@ -79,7 +90,12 @@ struct RunWriter<'a> {
 
 impl<'a> RunWriter<'a> {
     fn new(spill: &'a Spill) -> Self {
-        Self { spill, out: BufWriter::with_capacity(WRITE_BYTES, &spill.file), bytes: 0, largest_row: 0 }
+        Self {
+            spill,
+            out: BufWriter::with_capacity(WRITE_BYTES, &spill.file),
+            bytes: 0,
+            largest_row: 0,
+        }
     }
 
     #[inline(always)]
@@ -87,7 +103,8 @@ impl<'a> RunWriter<'a> {
         let record = &bytes[..Record::size(bytes).unwrap_or(0)];
         self.bytes += (HASH_BYTES + record.len()) as u64;
         self.largest_row = self.largest_row.max(record.len());
-        let written = self.out.write_all(&hash.0.to_le_bytes()).and_then(|()| self.out.write_all(record));
+        let written =
+            self.out.write_all(&hash.0.to_le_bytes()).and_then(|()| self.out.write_all(record));
         written.map_err(|error| failed(&self.spill.scratch, &error))
     }
 
@@ -130,8 +147,10 @@ impl RunReader<'_> {
         self.buffer.copy_within(self.row.end..self.filled, 0);
         (self.filled, self.row) = (self.filled - self.row.end, 0..0);
         self.buffer.resize(self.buffer.len().max(least), 0);
-        let count = ((self.buffer.len() - self.filled) as u64).min(self.unread.end - self.unread.start);
-        self.file.read_exact_at(&mut self.buffer[self.filled..][..count as usize], self.unread.start)?;
+        let count =
+            ((self.buffer.len() - self.filled) as u64).min(self.unread.end - self.unread.start);
+        self.file
+            .read_exact_at(&mut self.buffer[self.filled..][..count as usize], self.unread.start)?;
         self.filled += count as usize;
         self.unread.start += count;
         Ok(())
@@ -156,7 +175,10 @@ const ENDED: Contender = (u64::MAX, u32::MAX);
 
 impl Merge<'_> {
     /// Visits each hash and record in order, until `visit` returns `false`.
-    pub(super) fn for_each(&self, mut visit: impl FnMut(KeyHash, &[u8]) -> Result<bool>) -> Result<()> {
+    pub(super) fn for_each(
+        &self,
+        mut visit: impl FnMut(KeyHash, &[u8]) -> Result<bool>,
+    ) -> Result<()> {
         let failed = |error| failed(&self.spill.scratch, &error);
         let read_bytes = (self.budget / self.runs.len().max(1)).min(MOST_READ_BYTES) as u64;
         let reader = |run: &Range<u64>| {
@@ -173,10 +195,13 @@ impl Merge<'_> {
             let run = match unplayed.next() {
                 Some(run) => run,
                 None if tree[1] == ENDED => return Ok(()),
-                None if visit(KeyHash(tree[1].0), readers[tree[1].1 as usize].record())? => tree[1].1 as usize,
+                None if visit(KeyHash(tree[1].0), readers[tree[1].1 as usize].record())? => {
+                    tree[1].1 as usize
+                }
                 None => return Ok(()),
             };
-            let mut winner = readers[run].advance().map_err(failed)?.map_or(ENDED, |hash| (hash, run as u32));
+            let mut winner =
+                readers[run].advance().map_err(failed)?.map_or(ENDED, |hash| (hash, run as u32));
             let mut node = leaves + run;
             tree[node] = winner;
             while node > 1 {
@@ -196,7 +221,11 @@ impl Merge<'_> {
 #[cold]
 fn settle_tie(readers: &[RunReader<'_>], a: Contender, b: Contender) -> Contender {
     match (readers.get(a.1 as usize), readers.get(b.1 as usize)) {
-        (Some(first), Some(second)) if super::break_tie(first.record(), second.record()).is_gt() => b,
+        (Some(first), Some(second))
+            if super::break_tie(first.record(), second.record()).is_gt() =>
+        {
+            b
+        }
         (None, _) => b,
         _ => a,
     }
