@@ -3,12 +3,14 @@
 //! A lookup waits for memory three times: for the index, the offsets and the row. Here a window
 //! of keys takes each step together, so their waits overlap.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use keyship_artifacts::cpu::{Cpu, Portable};
 use keyship_artifacts::shard::{Probe, Shard};
 use keyship_artifacts::{Error, KeyHash, Result};
 
+use crate::hot::HotRows;
 use crate::key::Key;
 use crate::row::Row;
 use crate::shards::Shards;
@@ -29,6 +31,8 @@ struct Window<'t> {
     records: Vec<u8>,
     lookups: Vec<Lookup<'t>>,
     answered: usize,
+    /// The rows of the lookups that are `Hot`.
+    hot_rows: VecDeque<Row<'t>>,
 }
 
 struct Lookup<'t> {
@@ -36,11 +40,14 @@ struct Lookup<'t> {
     hash: KeyHash,
     probe: Probe,
     state: State<'t>,
+    /// The cache that was asked in vain, and wants to hear of the row.
+    missed: Option<&'t HotRows>,
 }
 
 enum State<'t> {
     Encoded,
     In(&'t Shard),
+    Hot,
     Miss,
     Failed(Error),
 }
@@ -51,7 +58,7 @@ impl<'t, I: Iterator<Item: Key>> GetMany<'t, I> {
     }
 
     fn refill(&mut self) {
-        let (shards, Window { records, lookups, answered }) =
+        let (shards, Window { records, lookups, answered, .. }) =
             (self.table.shards(), &mut self.window);
         records.clear();
         lookups.clear();
@@ -77,13 +84,31 @@ impl<'t, I: Iterator<Item: Key>> GetMany<'t, I> {
                 hash,
                 probe: Probe::default(),
                 state,
+                missed: None,
             });
+        }
+        if let Some(hot) = self.table.hot() {
+            self.window.ask(hot, shards);
         }
         self.window.locate(shards);
     }
 }
 
 impl<'t> Window<'t> {
+    fn ask(&mut self, hot: &'t HotRows, shards: &'t Shards) {
+        for Lookup { key, hash, state, missed, .. } in &mut self.lookups {
+            if matches!(state, State::Encoded) && !hot.0.skips_lookup() {
+                match hot.probe(&shards.schema, *hash, &self.records[key.clone()]) {
+                    Some(row) => {
+                        self.hot_rows.push_back(row);
+                        *state = State::Hot;
+                    }
+                    None => *missed = Some(hot),
+                }
+            }
+        }
+    }
+
     fn locate(&mut self, shards: &'t Shards) {
         match shards.cpu {
             Some(cpu) => cpu.run(
@@ -124,12 +149,16 @@ impl<'t> Window<'t> {
                 let key = &self.records[lookup.key.clone()];
                 match shard.finish(&lookup.probe, key) {
                     Ok(Some(entry)) => {
+                        if let Some(hot) = lookup.missed {
+                            hot.offer_entry(shards, lookup.hash, key, (shard, entry));
+                        }
                         shards.row((shard, entry), Some(key), entry.payload).map(Some)
                     }
                     Ok(None) => Ok(None),
                     Err(error) => Err(error),
                 }
             }
+            State::Hot => Ok(self.hot_rows.pop_front()),
             State::Encoded | State::Miss => Ok(None),
             State::Failed(error) => Err(error.clone()),
         })

@@ -57,6 +57,7 @@ mod table;
 
 pub use batch::GetMany;
 pub use cell::FromCell;
+pub use hot::HotStats;
 pub use key::Key;
 pub use keyship_artifacts::schema::{Column, DataType, TimeUnit};
 pub use keyship_artifacts::value::{Decimal, Fields, Items, Pairs, Value};

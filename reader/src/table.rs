@@ -11,6 +11,7 @@ use keyship_artifacts::{Error, KeyHash, Result, Version};
 
 use crate::batch::GetMany;
 use crate::folder::{self, Held};
+use crate::hot::HotRows;
 use crate::key::Key;
 use crate::map::Access;
 use crate::row::Row;
@@ -29,6 +30,7 @@ pub struct Table(Arc<Snapshot>);
 struct Snapshot {
     shards: Shards,
     is_list: bool,
+    hot: Option<Box<HotRows>>,
     held: Held,
 }
 
@@ -38,11 +40,12 @@ struct Snapshot {
 pub struct Options {
     version: Option<Version>,
     access: Access,
+    hot_bytes: usize,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { version: None, access: Access::Resident }
+        Self { version: None, access: Access::Resident, hot_bytes: 0 }
     }
 }
 
@@ -61,6 +64,13 @@ impl Options {
         self
     }
 
+    /// Keeps the rows that are asked for most in a cache of at most `bytes`. It pays when traffic
+    /// is skewed and the table does not fit in memory; see `docs/hot-keys.md`. Zero means no cache.
+    pub fn hot_keys(mut self, bytes: usize) -> Self {
+        self.hot_bytes = bytes;
+        self
+    }
+
     /// Tells the system that the table will be read from start to end.
     #[doc(hidden)]
     pub fn sequential(mut self) -> Self {
@@ -76,7 +86,8 @@ impl Options {
         let root = path.canonicalize().map_err(|error| Error::io(path.display(), &error))?;
         let is_list = manifest.plan.list;
         let shards = Shards::open(&root, manifest, self.access)?;
-        Ok(Table(Arc::new(Snapshot { shards, is_list, held })))
+        let hot = (self.hot_bytes > 0).then(|| Box::new(HotRows::new(self.hot_bytes, &shards)));
+        Ok(Table(Arc::new(Snapshot { shards, is_list, hot, held })))
     }
 }
 
@@ -104,7 +115,10 @@ impl Table {
     pub fn get(&self, key: impl Key) -> Result<Option<Row<'_>>> {
         self.refuse_list()?;
         let shards = self.shards();
-        shards.schema.key.with(&key, |key| shards.get(key))
+        shards.schema.key.with(&key, |key| match self.hot() {
+            None => shards.get(key),
+            Some(hot) => hot.get(shards, key),
+        })
     }
 
     /// What [`Table::get`] gives for each key, in order, and several times as fast.
@@ -116,6 +130,10 @@ impl Table {
     #[inline]
     pub fn get_all(&self, key: impl Key) -> Result<Rows<'_>> {
         let shards = self.shards();
+        if let Some(hot) = self.hot() {
+            let rows = shards.schema.key.with(&key, |key| hot.get_all(shards, key).map(Some))?;
+            return Ok(rows.unwrap_or_else(|| Rows::collected(Vec::new())));
+        }
         Rows::of_entry(shards, shards.schema.key.with(&key, |key| shards.find(key))?)
     }
 
@@ -208,6 +226,11 @@ impl Table {
     #[inline(always)]
     pub(crate) fn shards(&self) -> &Shards {
         &self.0.shards
+    }
+
+    #[inline(always)]
+    pub(crate) fn hot(&self) -> Option<&HotRows> {
+        self.0.hot.as_deref()
     }
 
     #[inline(always)]

@@ -108,20 +108,25 @@ impl HotCache {
     /// asked for clearly more often than one that it can replace.
     #[inline]
     pub fn offer(&self, hash: u64, key: &[u8], value: &[u8]) {
-        if !self.stripes.mine().skipped_lookup() {
-            self.consider(hash, key, value);
+        if !self.stripes.mine().skipped_lookup()
+            && let Some(count) = self.count_miss(hash)
+        {
+            self.keep(hash, key, value, count);
         }
     }
 
-    /// The second half of [`HotCache::offer`], for a key that was probed.
-    pub(crate) fn consider(&self, hash: u64, key: &[u8], value: &[u8]) {
+    /// The first half of [`HotCache::offer`]: how often the key missed, if that earns it a bucket.
+    pub(crate) fn count_miss(&self, hash: u64) -> Option<u8> {
         let count = self.frequency.count_miss(hash);
         if let Some((misses, hit_slots)) = self.stripes.mine().note_offer() {
             self.frequency.report(misses, hit_slots);
         }
-        // The miss itself proves nothing: every key that is offered has just had one.
-        let beats = count - 1;
-        if self.too_large(key, value) || self.bucket_for(hash, beats).is_none() {
+        self.bucket_for(hash, earlier_misses(count)).map(|_| count)
+    }
+
+    /// The second half of [`HotCache::offer`].
+    pub(crate) fn keep(&self, hash: u64, key: &[u8], value: &[u8], count: u8) {
+        if self.too_large(key, value) {
             return;
         }
         let writer = if self.misses_are_costly {
@@ -132,7 +137,7 @@ impl HotCache {
         let Some(mut writer) = writer.filter(|writer| writer.find(hash, key).is_none()) else {
             return;
         };
-        if let Ok(slot) = self.admit(&mut writer, hash, key, value, beats) {
+        if let Ok(slot) = self.admit(&mut writer, hash, key, value, earlier_misses(count)) {
             self.frequency.set_heat(self.table.index_of(slot), count);
         }
     }
@@ -251,6 +256,11 @@ impl HotCache {
             }
         }
     }
+}
+
+/// The latest miss proves nothing: every key that is offered has just had one.
+fn earlier_misses(count: u8) -> u8 {
+    count - 1
 }
 
 /// The most buckets, and chunks to match, that `room` bytes hold for entries of about `typical`.

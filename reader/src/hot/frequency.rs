@@ -18,7 +18,9 @@ pub(super) const COLD: u8 = 1;
 /// Under the sketch's largest count, so that a new hot key can displace any old one.
 const HOTTEST: u8 = 13;
 /// Counts are halved each time that there have been this many misses a slot.
-const MISSES_PER_HALVING: usize = 2;
+const MISSES_PER_HALVING: usize = 6;
+/// In a scan every miss is a new key, so the sketch forgets faster, or chance would fill it.
+const SCAN_WEIGHT: usize = 3;
 
 pub(super) struct Frequency {
     /// Sixteen counters of four bits in each word. A key has four of them, all in one word.
@@ -84,7 +86,9 @@ impl Frequency {
                 self.heat[slot_index].store(heat + 1, Relaxed);
             }
         }
-        for word in passed(&self.hands.sketch, misses, &self.sketch) {
+        for word in
+            passed(&self.hands.sketch, cooling + SCAN_WEIGHT * (misses - cooling), &self.sketch)
+        {
             word.store(word.load(Relaxed) >> 1 & 0x7777_7777_7777_7777, Relaxed);
         }
         for heat in passed(&self.hands.heat, cooling, &self.heat) {

@@ -7,11 +7,14 @@ mod cache;
 mod frequency;
 mod memory;
 pub mod omh;
+mod rows;
+mod table;
 #[cfg(test)]
 mod tests;
 mod threads;
 
 pub use cache::HotCache;
+pub(crate) use rows::HotRows;
 
 /// What a cache of hot keys holds, and how well it serves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -102,7 +102,7 @@ fn skewed_traffic_is_served_nearly_as_well_as_by_the_best_fixed_set() {
     hit_rate(&cache, zipf.by_ref().take(60_000));
     let best = (cache.stats().capacity as f64).ln() / 100_000f64.ln();
     let rate = hit_rate(&cache, zipf.take(30_000));
-    assert!(rate > best - 0.06, "{rate} against {best}");
+    assert!(rate > best - 0.045, "{rate} against {best}");
 }
 
 #[test]
