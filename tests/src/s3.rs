@@ -42,6 +42,8 @@ pub struct Request {
     pub query: String,
     /// Its headers.
     pub headers: HeaderMap,
+    /// Its body, if that is a form, as in a call to STS.
+    pub form: String,
     /// The size of its body.
     pub bytes_in: u64,
     /// The size of the file or range that a `GET` was answered with.
@@ -236,7 +238,7 @@ async fn answer(
 ) -> io::Result<Response<Body>> {
     let (head, body) = request.into_parts();
     let body = Body::from(body).store_all_limited(usize::MAX).await.map_err(io::Error::other)?;
-    let mut record = describe(&head, body.len());
+    let mut record = describe(&head, &body);
     let mut request = hyper::Request::from_parts(head, Body::from(body));
     let hook = state.hook.lock().unwrap().clone();
     let fault = hook.and_then(|hook| tokio::task::block_in_place(|| hook(&record)));
@@ -281,7 +283,7 @@ impl State {
     }
 }
 
-fn describe(head: &hyper::http::request::Parts, bytes_in: usize) -> Request {
+fn describe(head: &hyper::http::request::Parts, body: &[u8]) -> Request {
     let query = head.uri.query().unwrap_or_default().to_owned();
     let (method, path) = if query.contains("list-type=") {
         let prefix = query.split('&').find_map(|pair| pair.strip_prefix("prefix="));
@@ -292,7 +294,10 @@ fn describe(head: &hyper::http::request::Parts, bytes_in: usize) -> Request {
         (head.method.as_str(), path.to_owned())
     };
     let (method, headers) = (method.to_owned(), head.headers.clone());
-    Request { method, path, query, headers, bytes_in: bytes_in as u64, bytes_out: 0 }
+    let is_form =
+        headers.get("content-type").is_some_and(|t| t.as_bytes().ends_with(b"urlencoded"));
+    let form = if is_form { String::from_utf8_lossy(body).into() } else { String::new() };
+    Request { method, path, query, headers, form, bytes_in: body.len() as u64, bytes_out: 0 }
 }
 
 fn refusal(status: u16, code: &str) -> Response<Body> {

@@ -94,6 +94,75 @@ fn a_containers_agent_is_asked_with_its_token_and_again_when_the_keys_run_out() 
     }
 }
 
+/// Makes `server` answer as STS does, at the path `sts`.
+fn act_as_sts(server: &S3Server) -> String {
+    let answer = format!(
+        "<Credentials><AccessKeyId>{ACCESS_KEY}</AccessKeyId><SessionToken>t</SessionToken>\
+         <SecretAccessKey>{SECRET_KEY}</SecretAccessKey>\
+         <Expiration>2999-01-01T00:00:00Z</Expiration></Credentials>"
+    );
+    server.on_request(move |r| (r.path == "sts").then(|| Fault::Answer(200, answer.clone())));
+    server.endpoint() + "/sts"
+}
+
+#[test]
+fn a_web_identity_is_traded_for_a_role_and_its_token_is_never_shown() {
+    let (server, home) = (S3Server::start(), Sandbox::new());
+    let (sts, token_file) = (act_as_sts(&server), home.write("token", "a.web+token\n"));
+    let settings = [
+        ("AWS_ENDPOINT_URL_STS", sts.as_str()),
+        ("AWS_WEB_IDENTITY_TOKEN_FILE", token_file.to_str().unwrap()),
+        ("AWS_ROLE_ARN", "arn:role"),
+    ];
+    assert_can_write(open(&server, &settings));
+    assert_eq!(
+        server.take_requests()[0].form,
+        "Action=AssumeRoleWithWebIdentity&Version=2011-06-15&RoleArn=arn%3Arole\
+         &RoleSessionName=keyship&WebIdentityToken=a.web%2Btoken"
+    );
+    let refusal = "<Code>AccessDenied</Code><Message>Not a.web+token</Message>";
+    server.on_request(|_| Some(Fault::Answer(403, refusal.into())));
+    refused(begin(&open(&server, &settings).unwrap()), &["arn:role", "AccessDenied: Not ***"]);
+}
+
+#[test]
+fn a_profiles_role_is_assumed_with_the_keys_of_its_source_profile() {
+    let (server, home) = (S3Server::start(), Sandbox::new());
+    let config = home.write(
+        "config",
+        "[profile night]\nrole_arn = arn:role\nsource_profile = me\nexternal_id = ours\n\
+         [profile me]\naws_access_key_id = MINE\naws_secret_access_key = mine\n\
+         [profile a]\nrole_arn = a\nsource_profile = b\n\
+         [profile b]\nrole_arn = b\nsource_profile = a\n",
+    );
+    let sts = act_as_sts(&server);
+    let open = |profile| {
+        let config = ("AWS_CONFIG_FILE", config.to_str().unwrap());
+        open(&server, &[("AWS_ENDPOINT_URL_STS", &sts), config, ("AWS_PROFILE", profile)])
+    };
+    assert_can_write(open("night"));
+    let request = server.take_requests().remove(0);
+    let signature = request.headers["authorization"].to_str().unwrap();
+    assert!(signature.contains("Credential=MINE/") && signature.contains("/us-east-1/sts/"));
+    assert!(request.form.starts_with("Action=AssumeRole&") && request.form.ends_with("Id=ours"));
+    refused(open("a"), &["no usable source"]);
+}
+
+#[test]
+fn a_gs_url_is_read_with_a_bearer_token() {
+    let server = S3Server::start();
+    build(&server.store("t"), &["a"]).unwrap();
+    // Google's XML API reads as S3's does, but for the signature.
+    server.on_request(|request| {
+        let has_token = request.headers["authorization"] == "Bearer a-token";
+        Some(if has_token { Fault::IgnoreHeader("authorization") } else { Fault::Status(401) })
+    });
+    let settings =
+        [("GOOGLE_BASE_URL", server.endpoint()), ("GOOGLE_BEARER_TOKEN", "a-token".into())];
+    let store = Store::open_with("gs://bucket/t", &settings.map(|(n, v)| (n.into(), v))).unwrap();
+    assert_eq!(read(&store, None).unwrap(), ["a"]);
+}
+
 #[test]
 fn the_instance_metadata_service_is_asked_only_after_an_opt_in() {
     let server = S3Server::start();

@@ -4,16 +4,19 @@
 mod store_fixture;
 
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
-use std::time::Duration;
 
 use keyship::publish::Outcome;
 use keyship_store::{Store, block_on};
 use keyship_tests::faults::{Failure, FaultyStore, Operation};
 use object_store::memory::InMemory;
 use store_fixture::*;
+
+/// A turn that lasts to its actor's end.
+const ALL: usize = 1000;
 
 /// Whose turn it is, and for how many operations. When the turns run out, both run freely.
 struct Schedule {
@@ -39,20 +42,27 @@ impl Scheduler {
             match schedule.turns.front_mut() {
                 None if is_free => return,
                 Some((whose, left)) if *whose == actor && is_free => {
-                    *left = if is_waiting_for_gc { 0 } else { *left - 1 };
+                    *left -= 1;
+                    if is_waiting_for_gc {
+                        schedule.turns = [(1 - actor, ALL)].into();
+                    }
                     schedule.holder = Some(actor);
                     return;
                 }
-                _ => schedule = self.1.wait_timeout(schedule, Duration::from_millis(50)).unwrap().0,
+                _ => schedule = self.1.wait(schedule).unwrap(),
             }
         }
     }
 
-    fn finish(&self, actor: usize) {
+    /// Runs an actor's `work`. Even if that panics, the other must get its turns.
+    fn run<T>(&self, actor: usize, work: impl FnOnce() -> T) -> T {
+        let result = catch_unwind(AssertUnwindSafe(work));
         let mut schedule = self.0.lock().unwrap();
         schedule.holder.take_if(|holder| *holder == actor);
         schedule.done[actor] = true;
+        drop(schedule);
         self.1.notify_all();
+        result.unwrap_or_else(|panic| resume_unwind(panic))
     }
 }
 
@@ -89,13 +99,12 @@ fn interleave<A: Send, B: Send>(
             FaultyStore::new(objects.clone(), decide).table()
         };
         let (a, b) = thread::scope(|scope| {
-            let b = scope.spawn(|| (second(&store_of(1)), scheduler.finish(1)).0);
-            ((first(&store_of(0)), scheduler.finish(0)).0, b.join().unwrap())
+            let b = scope.spawn(|| scheduler.run(1, || second(&store_of(1))));
+            (scheduler.run(0, || first(&store_of(0))), b.join().unwrap())
         });
         check(&FaultyStore::new(objects, |_, _| None).table(), a, b);
         scheduler.0.lock().unwrap().operations
     };
-    const ALL: usize = 1000;
     let counts = [run(vec![(0, ALL)])[0], run(vec![(1, ALL)])[1]];
     let mut schedules = Vec::new();
     for (a, b) in [(0, 1), (1, 0)] {
@@ -105,9 +114,10 @@ fn interleave<A: Send, B: Send>(
     }
     let mut rng = fastrand::Rng::with_seed(1);
     schedules.extend((0..100).map(|_| (0..40).map(|n| (n % 2, rng.usize(0..6))).collect()));
+    rng.shuffle(&mut schedules);
     // A writer that waits for gc sleeps, so several schedules run at once.
     thread::scope(|scope| {
-        for share in schedules.chunks(schedules.len().div_ceil(12)) {
+        for share in schedules.chunks(schedules.len().div_ceil(8)) {
             scope.spawn(|| share.iter().for_each(|turns| _ = run(turns.clone())));
         }
     });

@@ -9,16 +9,25 @@ use keyship_artifacts::{Error, Result};
 use crate::settings::Settings;
 
 /// The entries of the chosen profile; empty if there is none and none was asked for.
+#[derive(Default)]
 pub(super) struct Profile {
     name: String,
     entries: HashMap<String, String>,
 }
 
 impl Profile {
+    /// The profile that the settings choose, or the default one.
     pub(super) fn load(settings: &Settings) -> Result<Self> {
-        let chosen = settings.get("AWS_PROFILE").or(settings.get("AWS_DEFAULT_PROFILE"));
-        let has_keys = settings.get("AWS_ACCESS_KEY_ID").is_some();
-        let name = chosen.unwrap_or("default");
+        match settings.get("AWS_PROFILE").or(settings.get("AWS_DEFAULT_PROFILE")) {
+            Some(name) if settings.get("AWS_ACCESS_KEY_ID").is_none() => {
+                Self::named(settings, name)
+            }
+            // A service often runs with another user's HOME, and has credentials of its own.
+            name => Ok(Self::named(settings, name.unwrap_or("default")).unwrap_or_default()),
+        }
+    }
+
+    pub(super) fn named(settings: &Settings, name: &str) -> Result<Self> {
         let mut profile = Self { name: name.to_owned(), entries: HashMap::new() };
         // The second file wins.
         for (variable, usual) in [
@@ -29,17 +38,20 @@ impl Profile {
             let Some(file) = file else { continue };
             match std::fs::read(&file) {
                 Ok(bytes) => profile.read(&String::from_utf8_lossy(&bytes)),
-                // A service often runs with another user's HOME, and has credentials of its own.
-                Err(error) if chosen.is_none() || error.kind() == ErrorKind::NotFound => {}
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
                 Err(error) => return Err(Error::io(file.display(), &error)),
             }
         }
-        if chosen.is_some() && profile.entries.is_empty() && !has_keys {
+        if profile.entries.is_empty() {
             return Err(Error::call(format!(
                 "no profile {name:?} in ~/.aws/config or ~/.aws/credentials; check AWS_PROFILE"
             )));
         }
         Ok(profile)
+    }
+
+    pub(super) fn name(&self) -> &str {
+        &self.name
     }
 
     pub(super) fn get(&self, key: &str) -> Option<&str> {
@@ -48,15 +60,18 @@ impl Profile {
 
     /// Refuses the logins that only AWS's own tools can perform, rather than act as someone else.
     pub(super) fn check_supported(&self) -> Result<()> {
-        let logins = ["role_arn", "sso_session", "sso_start_url", "login_session"];
-        let Some(key) = logins.into_iter().find(|key| self.get(key).is_some()) else {
-            return Ok(());
-        };
+        let logins = ["sso_session", "sso_start_url", "login_session"];
+        let mfa = self.get("role_arn").map(|_| "mfa_serial");
+        let login = logins.into_iter().chain(mfa).find(|key| self.get(key).is_some());
+        login.map_or(Ok(()), |key| Err(self.needs_the_cli(key)))
+    }
+
+    pub(super) fn needs_the_cli(&self, login: &str) -> Error {
         let name = &self.name;
-        Err(Error::call(format!(
-            "profile {name:?} logs in through {key}, which needs the AWS CLI; use a profile with \
-             `credential_process = aws configure export-credentials --profile {name}`"
-        )))
+        Error::call(format!(
+            "profile {name:?} logs in through {login}; if the AWS CLI can use it, make a profile \
+             with `credential_process = aws configure export-credentials --profile {name}`"
+        ))
     }
 
     fn read(&mut self, text: &str) {

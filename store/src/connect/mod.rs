@@ -6,6 +6,7 @@
 mod aws;
 mod aws_expiring;
 mod aws_profile;
+mod aws_role;
 mod azure;
 mod google;
 mod transport;

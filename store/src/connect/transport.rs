@@ -158,14 +158,17 @@ async fn start_of(body: HttpResponseBody) -> String {
 /// The code and the first line of the message in an error document, and nothing else of it.
 fn summarize(body: &str) -> String {
     let json = serde_json::from_str::<serde_json::Value>(body).unwrap_or_default();
-    let field = |tag: &str, json_name: &str| {
-        let in_xml = body.split_once(&format!("<{tag}>")).and_then(|(_, r)| r.split('<').next());
-        in_xml.or(json[json_name].as_str())?.lines().next()
-    };
+    let field = |tag, name| xml_text(body, tag).or(json[name].as_str())?.lines().next();
     let fields = [field("Code", "error"), field("Message", "error_description")];
     fields.into_iter().flatten().collect::<Vec<_>>().join(": ").trim_end_matches('.').to_owned()
 }
 
+/// The text of the first `<tag>`, in a document whose values need no unescaping.
+pub(super) fn xml_text<'a>(xml: &'a str, tag: &str) -> Option<&'a str> {
+    xml.split_once(&format!("<{tag}>"))?.1.split('<').next()
+}
+
 pub(super) fn redact(text: String, secrets: &[String]) -> String {
-    secrets.iter().fold(text, |text, secret| text.replace(secret, "***"))
+    let secrets = secrets.iter().filter(|secret| !secret.is_empty());
+    secrets.fold(text, |text, secret| text.replace(secret, "***"))
 }
