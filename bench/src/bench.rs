@@ -66,6 +66,18 @@ impl Bench {
         names.iter().filter_map(|name| self.workload(name, report).transpose()).collect()
     }
 
+    /// The workloads named in `--workloads`, or else the `usual` ones.
+    pub fn workloads_or(&self, usual: &[&str], report: &mut Report) -> Result<Vec<Workload>> {
+        let selected = !self.options.workloads.is_empty();
+        self.workloads(if selected { &workloads::NAMES } else { usual }, report)
+    }
+
+    /// The workloads named in `--workloads`, or else contents, for which urls stands in.
+    pub fn real_workloads(&self, report: &mut Report) -> Result<Vec<Workload>> {
+        let has_file = self.options.contents.is_some();
+        self.workloads_or(if has_file { &["contents"] } else { &["contents", "urls"] }, report)
+    }
+
     /// An empty folder that is removed when dropped.
     pub fn scratch(&self, name: &str) -> Result<Scratch> {
         Scratch::new(self.folder().join("scratch").join(name))

@@ -1,12 +1,15 @@
 //! Folders in the work folder: those kept between runs, and those that are not.
 
 use std::fs::{self, File};
-use std::io::ErrorKind;
+use std::io::{self, BufReader, ErrorKind};
 use std::ops::Deref;
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 /// Has `make` fill `folder`, unless a run with the same `recipe` finished doing so.
 pub fn keep(folder: &Path, recipe: &str, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
@@ -22,6 +25,17 @@ pub fn keep(folder: &Path, recipe: &str, make: impl FnOnce(&Path) -> Result<()>)
     fs::write(stamp, recipe)?;
     eprintln!("  made {} in {:.1} s", folder.display(), start.elapsed().as_secs_f64());
     Ok(())
+}
+
+/// What `compute` gives, kept in `folder` for runs with the same `recipe`.
+pub fn remember<T: Serialize + DeserializeOwned>(
+    folder: &Path,
+    recipe: &str,
+    compute: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    let file = folder.join("value.json");
+    keep(folder, recipe, |_| Ok(fs::write(&file, serde_json::to_vec(&compute()?)?)?))?;
+    Ok(serde_json::from_slice(&fs::read(file)?)?)
 }
 
 /// Leaves `folder` there and empty.
@@ -52,6 +66,20 @@ pub fn bytes(folder: &Path) -> Result<u64> {
 /// Waits until all files under `folder` are on the disk.
 pub fn flush(folder: &Path) -> Result<()> {
     files(folder)?.iter().try_for_each(|file| Ok(File::open(file)?.sync_all()?))
+}
+
+/// Waits until the file system of `folder` has no writes left over from earlier work.
+pub fn settle(folder: &Path) -> Result<()> {
+    let folder = File::open(folder)?;
+    // SAFETY: the descriptor is open, and the call touches no memory of ours.
+    ensure!(unsafe { libc::syncfs(folder.as_raw_fd()) } == 0, io::Error::last_os_error());
+    Ok(())
+}
+
+/// Brings `file` into the page cache.
+pub fn read(file: &Path) -> Result<()> {
+    io::copy(&mut BufReader::with_capacity(1 << 20, File::open(file)?), &mut io::sink())?;
+    Ok(())
 }
 
 /// A folder that is removed when dropped.

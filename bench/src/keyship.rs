@@ -42,7 +42,9 @@ impl Keyship {
 
     /// The table of `workload` built with `flags`, kept under `name` while the binary is the same.
     pub fn table(&self, workload: &Workload, name: &str, flags: &[&str]) -> Result<PathBuf> {
-        let folder = workload.folder.join(name);
+        let words =
+            name.split(|letter: char| !letter.is_alphanumeric()).filter(|word| !word.is_empty());
+        let folder = workload.folder.join(words.collect::<Vec<_>>().join("-"));
         let recipe = format!("{} {:x} {flags:?}", workload.recipe, self.fingerprint);
         cache::keep(&folder, &recipe, |folder| {
             process::run(self.build(&workload.input()?, folder).args(flags)).map(drop)

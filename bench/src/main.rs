@@ -4,13 +4,17 @@
 
 mod bench;
 mod cache;
+mod contender;
 mod hot;
 mod keyship;
 mod machine;
 mod options;
+mod pages;
+mod peers;
 mod process;
 mod report;
 mod suites;
+mod timing;
 mod workloads;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -22,7 +26,7 @@ use clap::Parser;
 
 use bench::Bench;
 use options::Options;
-use report::{Report, docs, markdown};
+use report::{Report, Role, docs, markdown};
 use suites::Suite;
 
 fn main() -> ExitCode {
@@ -64,6 +68,7 @@ fn run(options: Options) -> Result<bool> {
         eprintln!("{}: {:.0} s, {} failed", report.suite, report.seconds, report.failures.len());
     }
     eprintln!("Every sample is in {}.", options.results().display());
+    options.check_peers()?;
     Ok(reports.iter().all(|report| report.failures.is_empty()))
 }
 
@@ -81,8 +86,16 @@ fn run_suite(bench: &Bench, suite: &Suite) -> Report {
 
 /// Fills the work folder with all that does not depend on keyship.
 fn prepare(bench: &Bench) -> Result<()> {
-    for workload in bench.workloads(&workloads::NAMES, &mut Report::default())? {
+    let mut report = Report::default();
+    for name in workloads::NAMES {
+        let Some(workload) = bench.workload(name, &mut report)? else { continue };
         workload.input()?;
+        workload.raw_bytes()?;
+        for peer in peers::lineup(bench, &mut report, &workload) {
+            if peer.role != Role::Ours {
+                peer.files(bench, &workload)?;
+            }
+        }
     }
     Ok(())
 }

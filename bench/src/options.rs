@@ -1,8 +1,11 @@
 //! The command line, and what each size means.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 use std::time::Duration;
 
+use anyhow::{Result, bail};
 use clap::builder::PossibleValuesParser as OneOf;
 use clap::{Parser, ValueEnum};
 
@@ -20,7 +23,8 @@ pub struct Options {
     /// Use only these workloads.
     #[arg(long, value_delimiter = ',', value_parser = OneOf::new(workloads::NAMES))]
     pub workloads: Vec<String>,
-    /// Measure only these stores and tools.
+    /// Measure only these: keyship, keyship-compact, keyship-sparse, tinycdb, sparkey, lmdb, sqlite,
+    /// rocksdb, rocksdb-snappy, hashmap, ptr_hash, floor, duckdb, copy, zstd, rsync.
     #[arg(long, value_delimiter = ',')]
     pub peers: Vec<String>,
     /// How many interleaved rounds each median is taken over [default: by size].
@@ -47,6 +51,9 @@ pub struct Options {
     /// Measure nothing: rewrite the page from the saved results.
     #[arg(long, conflicts_with = "prepare")]
     pub redraw: bool,
+    /// The names that suites have asked about, since only they know their peers.
+    #[arg(skip)]
+    known_peers: Mutex<BTreeSet<String>>,
 }
 
 /// The root of the repository that this program was built in.
@@ -64,7 +71,17 @@ impl Options {
     }
 
     pub fn wants_peer(&self, name: &str) -> bool {
+        self.known_peers.lock().expect("inserting does not panic").insert(name.into());
         selects(&self.peers, name)
+    }
+
+    /// Fails if `--peers` has a name that no suite asked about.
+    pub fn check_peers(&self) -> Result<()> {
+        let known = self.known_peers.lock().expect("inserting does not panic");
+        if let Some(name) = self.peers.iter().find(|&name| !known.contains(name)) {
+            bail!("--peers {name} matched nothing; what ran here takes {known:?}");
+        }
+        Ok(())
     }
 
     /// Whether suites are run with parts left out.

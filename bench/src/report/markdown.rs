@@ -78,6 +78,11 @@ pub fn settings(reports: &[Report]) -> String {
     groups.iter().map(|(line, suites)| format!("- {} at {line}\n", suites.join(", "))).collect()
 }
 
+/// A count in millions, once it reaches them.
+pub fn count(count: usize) -> String {
+    if count < 1_000_000 { count.to_string() } else { format!("{}M", figure(count as f64 / 1e6)) }
+}
+
 /// Three significant digits, or all the whole ones.
 pub fn figure(value: f64) -> String {
     let decimals = match value.abs() {

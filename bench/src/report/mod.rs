@@ -12,7 +12,8 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::machine::Setting;
-pub use table::{Role, Table};
+use crate::process;
+pub use table::{Cells, Role, Table};
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Report {
@@ -85,6 +86,15 @@ impl Report {
             eprintln!("  skipped {line}");
             self.skipped.push(line);
         }
+    }
+
+    /// Whether `program` runs with `arguments`. If not, `what` is reported as skipped.
+    pub fn has(&mut self, what: &str, program: &str, arguments: &[&str], way_out: &str) -> bool {
+        let works = process::works(program, arguments);
+        if !works {
+            self.skip(what, way_out);
+        }
+        works
     }
 
     /// Runs one part of a suite. Its failure is recorded and fails the run, but the rest goes on.

@@ -13,6 +13,16 @@
 //! }
 //! ```
 
+mod builds;
+mod cold;
+mod huge_pages;
+pub mod lookups;
+mod routing;
+mod shards;
+mod sizes;
+mod trie;
+mod updates;
+
 use anyhow::Result;
 
 use crate::bench::Bench;
@@ -26,4 +36,14 @@ pub struct Suite {
     pub run: fn(&Bench, &mut Report) -> Result<()>,
 }
 
-pub const ALL: &[Suite] = &[];
+pub const ALL: &[Suite] = &[
+    Suite { name: "lookups", title: "Lookups and size", run: lookups::run },
+    Suite { name: "sizes", title: "Smaller tables", run: sizes::run },
+    Suite { name: "builds", title: "Builds", run: builds::run },
+    Suite { name: "updates", title: "Updates and patches", run: updates::run },
+    Suite { name: "huge-pages", title: "Huge pages", run: huge_pages::run },
+    Suite { name: "cold", title: "A cold page cache", run: cold::run },
+    Suite { name: "shards", title: "Many shards", run: shards::run },
+    Suite { name: "trie", title: "Entropy-coded tries", run: trie::run },
+    Suite { name: "routing", title: "Learned routing", run: routing::run },
+];

@@ -36,8 +36,7 @@ pub fn url(number: u64, Record { key, value }: &mut Record) {
     }
     key.push(b'/');
     // An odd multiplier permutes the 40-bit numbers.
-    let unique = number.wrapping_mul(0x9e_3779_b97f);
-    key.extend((0..10).map(|digit| b"0123456789abcdef"[(unique >> (4 * digit)) as usize & 15]));
+    hexadecimal(number.wrapping_mul(0x9e_3779_b97f), 10, key);
     let length = random.usize(40..=80);
     while value.len() < length {
         word(&mut random, value);
@@ -74,6 +73,38 @@ pub fn member(number: u64, record: &mut Record) {
 fn item(number: u64, out: &mut Vec<u8>) {
     out.extend(mix(number, 5).to_le_bytes());
     out.extend((mix(number, 6) as u16).to_le_bytes());
+}
+
+pub fn cluster_as_text(number: u64, record: &mut Record) {
+    cluster(number, record);
+    record.value = base32(&record.value);
+}
+
+pub fn member_as_text(number: u64, record: &mut Record) {
+    member(number, record);
+    record.key = base32(&record.key);
+}
+
+fn base32(items: &[u8]) -> Vec<u8> {
+    let digits = |item: &[u8]| {
+        let number = item.iter().fold(0, |number, &byte| number << 8 | u128::from(byte));
+        (0..16).map(move |digit| {
+            b"0123456789abcdefghijklmnopqrstuv"[(number >> (5 * digit)) as usize & 31]
+        })
+    };
+    items.chunks(ITEM_BYTES).flat_map(digits).collect()
+}
+
+/// A key of random hexadecimal digits, and a short value.
+pub fn long_key<const LENGTH: usize>(number: u64, Record { key, value }: &mut Record) {
+    for part in 0..LENGTH as u64 / 16 {
+        hexadecimal(mix(number, 100 + part), 16, key);
+    }
+    hexadecimal(mix(number, 1), 8, value);
+}
+
+fn hexadecimal(number: u64, digits: u32, out: &mut Vec<u8>) {
+    out.extend((0..digits).map(|digit| b"0123456789abcdef"[(number >> (4 * digit)) as usize & 15]));
 }
 
 #[cfg(test)]

@@ -107,6 +107,33 @@ impl Workload {
         Self::generated(name, rows, (Kind::Integer, Kind::Integer), generated::id, work)
     }
 
+    /// The first `rows` of urls, under another name.
+    pub fn urls(name: &'static str, rows: usize, work: &Path) -> Self {
+        Self::generated(name, rows, (Kind::Text, Kind::Text), generated::url, work)
+    }
+
+    /// Random keys of four lengths: about a million, or 128 MB, of each, over `divisor`.
+    pub fn by_key_length(divisor: usize, work: &Path) -> [Self; 4] {
+        let keys = |name, rows: usize, row| {
+            Self::generated(name, rows / divisor, (Kind::Text, Kind::Text), row, work)
+        };
+        [
+            keys("16-byte", 1 << 20, generated::long_key::<16>),
+            keys("64-byte", 1 << 20, generated::long_key::<64>),
+            keys("256-byte", 1 << 19, generated::long_key::<256>),
+            keys("1024-byte", 1 << 17, generated::long_key::<1024>),
+        ]
+    }
+
+    /// The first `rows` of one of the post's tables, with each item as 16 digits in base 32.
+    pub fn with_items_as_text(&self, rows: usize) -> Self {
+        let (kinds, row): (_, fn(u64, &mut Record)) = match self.key {
+            Kind::Item => ((Kind::Text, Kind::Integer), generated::member_as_text),
+            _ => ((Kind::Integer, Kind::Text), generated::cluster_as_text),
+        };
+        Self::generated("items-as-text", rows, kinds, row, &self.folder)
+    }
+
     fn new(
         name: &'static str,
         rows: usize,
@@ -157,7 +184,7 @@ impl Workload {
         self.visit(0..self.rows, visit)
     }
 
-    /// Visits every row in byte order of its key, as sorted stores like to be loaded.
+    /// Visits every row in the order of its key, as sorted stores like to be loaded.
     pub fn each_sorted(&self, visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
         let order = self.key_order.get_or_init(|| {
             let (mut record, mut tails, mut entries) = (Record::default(), Vec::new(), Vec::new());
@@ -166,6 +193,9 @@ impl Workload {
                 let (head, tail) = record.key.split_at(record.key.len().min(8));
                 let mut padded = [0; 8];
                 padded[..head.len()].copy_from_slice(head);
+                if self.key == Kind::Integer {
+                    padded.reverse();
+                }
                 entries.push((
                     u64::from_be_bytes(padded),
                     tails.len(),
@@ -185,15 +215,13 @@ impl Workload {
 
     /// The size of all keys and of all values.
     pub fn raw_bytes(&self) -> Result<(u64, u64)> {
-        let folder = self.folder.join("raw-bytes");
-        crate::cache::keep(&folder, &self.recipe, |folder| {
+        crate::cache::remember(&self.folder.join("raw-bytes"), &self.recipe, || {
             let mut sums = (0, 0);
             self.each(|key, value| {
-                sums = (sums.0 + key.len(), sums.1 + value.len());
+                sums = (sums.0 + key.len() as u64, sums.1 + value.len() as u64);
                 Ok(())
             })?;
-            Ok(std::fs::write(folder.join("sums.json"), serde_json::to_vec(&sums)?)?)
-        })?;
-        Ok(serde_json::from_slice(&std::fs::read(folder.join("sums.json"))?)?)
+            Ok(sums)
+        })
     }
 }
