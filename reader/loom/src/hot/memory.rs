@@ -1,0 +1,27 @@
+//! Stands in for the reader's `hot/memory.rs`.
+
+use std::io;
+use std::ops::Deref;
+
+pub(super) use loom::sync::atomic::{AtomicU16, AtomicU64, fence};
+pub(super) use loom::sync::{Mutex, MutexGuard};
+
+pub(super) struct Zeroed<T>(Vec<T>);
+
+impl<T: Default> Zeroed<T> {
+    pub(super) fn new(length: usize) -> io::Result<Self> {
+        Ok(Self((0..length).map(|_| T::default()).collect()))
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        size_of_val(&self.0[..])
+    }
+}
+
+impl<T> Deref for Zeroed<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
