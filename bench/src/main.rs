@@ -42,6 +42,9 @@ fn main() -> ExitCode {
 
 /// Whether everything ran. A missed target is a result, not a failure.
 fn run(options: Options) -> Result<bool> {
+    if hot::run_as_child(&options)? {
+        return Ok(true);
+    }
     let bench = Bench::new(options)?;
     let options = &bench.options;
     if options.prepare {

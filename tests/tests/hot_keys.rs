@@ -18,7 +18,8 @@ fn rows(edition: u32) -> String {
     let mut csv = String::from("id,score,note\n");
     for number in 0..KEYS {
         let score = if number == 3 { String::new() } else { number.to_string() };
-        let note = format!("edition {edition} ").repeat(if number % 50 == 7 { 60 } else { number % 4 });
+        let note =
+            format!("edition {edition} ").repeat(if number % 50 == 7 { 60 } else { number % 4 });
         writeln!(csv, "{},{score},{note}", key(number)).unwrap();
     }
     csv
@@ -26,7 +27,9 @@ fn rows(edition: u32) -> String {
 
 fn build(sandbox: &Sandbox, csv: &str, flags: &str) {
     sandbox.write("rows.csv", csv);
-    sandbox.run(&format!("build rows.csv --key id --type score=int64 --shards 4 --to t {flags}")).ok();
+    sandbox
+        .run(&format!("build rows.csv --key id --type score=int64 --shards 4 --to t {flags}"))
+        .ok();
 }
 
 fn open(sandbox: &Sandbox, budget: usize) -> Table {
@@ -43,7 +46,12 @@ type Cells = (Option<String>, Option<i64>, String, Vec<u8>);
 
 fn cells(row: Row) -> Cells {
     let id = row.get::<&str>("id").ok().map(str::to_owned);
-    (id, row.get("score").unwrap(), row.get::<&str>("note").unwrap().to_owned(), row.as_bytes().to_vec())
+    (
+        id,
+        row.get("score").unwrap(),
+        row.get::<&str>("note").unwrap().to_owned(),
+        row.as_bytes().to_vec(),
+    )
 }
 
 fn get(table: &Table, key: &str) -> Option<Cells> {
@@ -134,7 +142,9 @@ fn threads_sharing_a_cache_of_any_size_get_the_right_rows() {
         thread::scope(|scope| {
             for seed in 0..4 {
                 let (table, plain) = (table.clone(), &plain);
-                scope.spawn(move || assert!(traffic(seed).iter().all(|key| get(&table, key) == get(plain, key))));
+                scope.spawn(move || {
+                    assert!(traffic(seed).iter().all(|key| get(&table, key) == get(plain, key)))
+                });
             }
         });
         let stats = table.hot_stats().unwrap();

@@ -83,7 +83,8 @@ impl Contender for ByteCache {
     fn bytes(&self) -> usize {
         // The key is charged as a `Box` would be. Only the value needs an `Arc`'s two counts.
         let allocation = |bytes: usize| (bytes + 8).next_multiple_of(16);
-        let heap = self.iter().map(|(key, value)| allocation(key.len()) + allocation(16 + value.len()));
+        let heap =
+            self.iter().map(|(key, value)| allocation(key.len()) + allocation(16 + value.len()));
         self.memory_used().total() + heap.sum::<usize>()
     }
 
@@ -102,7 +103,11 @@ pub fn run(bench: &Bench, workload: &Workload, report: &mut Report) -> Result<()
 }
 
 /// An empty cache with the most entries, to within 2%, that stays in `budget` once it evicts.
-fn largest_within<C: Contender>(budget: usize, workload: &Workload, new: fn(usize) -> C) -> Result<C> {
+fn largest_within<C: Contender>(
+    budget: usize,
+    workload: &Workload,
+    new: fn(usize) -> C,
+) -> Result<C> {
     let least_entry = 16 + mean_entry_bytes(workload)?;
     let (mut fits, mut too_many) = (budget / least_entry / 4, budget / least_entry);
     while too_many - fits > fits / 50 + 1 {
@@ -140,7 +145,12 @@ fn serve(cache: &impl Contender, workload: &Workload, probes: &Probes) -> Result
     Ok((nanoseconds, 100.0 - 100.0 * f64::from(misses) / probes.count() as f64))
 }
 
-fn compare(bench: &Bench, workload: &Workload, theirs: &impl Contender, report: &mut Report) -> Result<()> {
+fn compare(
+    bench: &Bench,
+    workload: &Workload,
+    theirs: &impl Contender,
+    report: &mut Report,
+) -> Result<()> {
     let ours = HotCache::new(super::budget(bench), mean_entry_bytes(workload)?);
     let count = bench.size.pick(1 << 10, 1 << 16, 1 << 18);
     let mut traffic = Traffic::zipf(workload);
@@ -173,23 +183,36 @@ fn compare(bench: &Bench, workload: &Workload, theirs: &impl Contender, report: 
         time_hits(&ours, ("keyship", Role::Ours), &hits, &mut table)?;
         time_hits(theirs, ("quick_cache", Role::Peer), &hits, &mut table)?;
         let mixed = traffic.next(count);
-        for (name, (nanoseconds, hit_rate)) in
-            [("keyship", serve(&ours, workload, &mixed)?), ("quick_cache", serve(theirs, workload, &mixed)?)]
-        {
+        for (name, (nanoseconds, hit_rate)) in [
+            ("keyship", serve(&ours, workload, &mixed)?),
+            ("quick_cache", serve(theirs, workload, &mixed)?),
+        ] {
             table.peer(name).lower("hit or miss, ns", nanoseconds).higher(HIT_RATE, hit_rate);
         }
     }
-    for (name, entries, bytes) in
-        [("keyship", ours.entries(), ours.bytes()), ("quick_cache", theirs.entries(), theirs.bytes())]
-    {
-        table.peer(name).plain("entries", entries as f64).plain("MiB", bytes as f64 / f64::from(1 << 20));
+    for (name, entries, bytes) in [
+        ("keyship", ours.entries(), ours.bytes()),
+        ("quick_cache", theirs.entries(), theirs.bytes()),
+    ] {
+        table
+            .peer(name)
+            .plain("entries", entries as f64)
+            .plain("MiB", bytes as f64 / f64::from(1 << 20));
     }
 
     let name = workload.name;
     let alone = table.ratio("quick_cache", "keyship", HIT);
-    report.target(format!("hot hits, {name}, one thread: our speed ÷ quick_cache's"), alone, AtLeast(1.5));
+    report.target(
+        format!("hot hits, {name}, one thread: our speed ÷ quick_cache's"),
+        alone,
+        AtLeast(1.5),
+    );
     let together = table.ratio("keyship", "quick_cache", TOGETHER);
-    report.target(format!("hot hits, {name}, all threads: our speed ÷ quick_cache's"), together, AtLeast(1.5));
+    report.target(
+        format!("hot hits, {name}, all threads: our speed ÷ quick_cache's"),
+        together,
+        AtLeast(1.5),
+    );
     let rates = table.median("quick_cache", HIT_RATE).zip(table.median("keyship", HIT_RATE));
     let behind = rates.map(|(theirs, ours)| theirs - ours);
     report.target(format!("hit rate, {name}: points behind quick_cache"), behind, AtMost(2.0));
@@ -198,7 +221,12 @@ fn compare(bench: &Bench, workload: &Workload, theirs: &impl Contender, report: 
 }
 
 /// The first set of `hits` is for one thread, and the others are for all together.
-fn time_hits(cache: &impl Contender, (name, role): (&str, Role), hits: &[Probes], table: &mut Table) -> Result<()> {
+fn time_hits(
+    cache: &impl Contender,
+    (name, role): (&str, Role),
+    hits: &[Probes],
+    table: &mut Table,
+) -> Result<()> {
     let time_set = |probes: &Probes| time(probes, |key, _| cache.get(key).unwrap_or(ABSENT));
     let (alone, together) = (time_set(&hits[0])?, rate_together(&hits[1..], time_set)?);
     table.row(name, role).lower(HIT, alone).higher(TOGETHER, together);

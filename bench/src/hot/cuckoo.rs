@@ -21,7 +21,10 @@ pub struct Cuckoo {
 
 impl Cuckoo {
     pub fn new(slots: usize) -> Self {
-        Self { buckets: vec![Bucket::default(); slots / SLOTS], random: fastrand::Rng::with_seed(1) }
+        Self {
+            buckets: vec![Bucket::default(); slots / SLOTS],
+            random: fastrand::Rng::with_seed(1),
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -50,8 +53,8 @@ impl Cuckoo {
             let empty = choices.into_iter().find_map(|choice| {
                 Some((choice, self.buckets[choice].keys.iter().position(|&stored| stored == 0)?))
             });
-            let (choice, slot) =
-                empty.unwrap_or_else(|| (choices[self.random.usize(..2)], self.random.usize(..SLOTS)));
+            let (choice, slot) = empty
+                .unwrap_or_else(|| (choices[self.random.usize(..2)], self.random.usize(..SLOTS)));
             std::mem::swap(&mut key, &mut self.buckets[choice].keys[slot]);
             std::mem::swap(&mut value, &mut self.buckets[choice].values[slot]);
             if empty.is_some() {

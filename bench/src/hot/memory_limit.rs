@@ -51,8 +51,13 @@ struct Group(PathBuf);
 impl Group {
     fn new() -> io::Result<Self> {
         let groups = fs::read_to_string("/proc/self/cgroup")?;
-        let (_, own) = groups.lines().find_map(|line| line.split_once(":memory:/")).ok_or(io::ErrorKind::NotFound)?;
-        let path = Path::new("/sys/fs/cgroup/memory").join(own).join(format!("keyship-bench-{}", std::process::id()));
+        let (_, own) = groups
+            .lines()
+            .find_map(|line| line.split_once(":memory:/"))
+            .ok_or(io::ErrorKind::NotFound)?;
+        let path = Path::new("/sys/fs/cgroup/memory")
+            .join(own)
+            .join(format!("keyship-bench-{}", std::process::id()));
         fs::create_dir(&path).map(|()| Self(path))
     }
 }
@@ -78,18 +83,30 @@ pub fn run(bench: &Bench, workload: &Workload, report: &mut Report) -> Result<()
     );
     for hot_bytes in [limit as usize / 4 * 3, 0] {
         let Some(group) = Group::new().ok().filter(|_| bench.size != Size::Tiny) else {
-            let way_out = "it needs the quick or full size, and the right to make a cgroup v1 memory group";
+            let way_out =
+                "it needs the quick or full size, and the right to make a cgroup v1 memory group";
             report.skip("hot keys under a memory limit", way_out);
             break;
         };
         evict(&table)?;
         let slice = Duration::from_millis(bench.size.pick(0, 200, 1000));
-        let task = Task { group: group.0.clone(), table: table.clone(), limit, hot_bytes, slice, slices: bench.rounds() };
+        let task = Task {
+            group: group.0.clone(),
+            table: table.clone(),
+            limit,
+            hot_bytes,
+            slice,
+            slices: bench.rounds(),
+        };
         let mut child = Command::new(env::current_exe()?);
         child.args(env::args_os().skip(1)).env(TASK_VARIABLE, serde_json::to_string(&task)?);
         for sample in serde_json::from_str::<Vec<Sample>>(&process::run(&mut child)?.stdout)? {
             ensure!(sample.used_bytes <= limit, "the limit did not hold");
-            let cells = if hot_bytes > 0 { results.ours("hot keys") } else { results.reference("no cache") };
+            let cells = if hot_bytes > 0 {
+                results.ours("hot keys")
+            } else {
+                results.reference("no cache")
+            };
             cells
                 .lower("get, µs", sample.microseconds)
                 .plain("hit rate, %", sample.hit_rate)
@@ -99,7 +116,11 @@ pub fn run(bench: &Bench, workload: &Workload, report: &mut Report) -> Result<()
     // Small pages would stay behind, where other suites expect the table to load as it likes.
     evict(&table)?;
     let gain = results.ratio("no cache", "hot keys", "get, µs");
-    report.target("a table of four times the memory: speed with hot keys ÷ without", gain, AtLeast(2.0));
+    report.target(
+        "a table of four times the memory: speed with hot keys ÷ without",
+        gain,
+        AtLeast(2.0),
+    );
     report.add(results);
     Ok(())
 }
@@ -109,7 +130,8 @@ fn evict(table: &Path) -> Result<()> {
     for path in cache::files(table)? {
         let file = File::open(path)?;
         // SAFETY: the descriptor is open, and the call only gives advice.
-        let error = unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
+        let error =
+            unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
         ensure!(error == 0, io::Error::from_raw_os_error(error));
     }
     Ok(())
@@ -122,7 +144,10 @@ pub fn run_as_child(options: &Options) -> Result<bool> {
     fs::write(task.group.join("cgroup.procs"), std::process::id().to_string())?;
     let workload = Workload::named("urls", options, &options.work)?.context("no urls")?;
     let mut traffic = Traffic::zipf(&workload);
-    let table = keyship_reader::Table::options().huge_pages(false).hot_keys(task.hot_bytes).open(&task.table)?;
+    let table = keyship_reader::Table::options()
+        .huge_pages(false)
+        .hot_keys(task.hot_bytes)
+        .open(&task.table)?;
 
     // Warming at the disk's pace would take many minutes, so it is done from memory.
     for path in cache::files(&task.table)? {
@@ -135,7 +160,8 @@ pub fn run_as_child(options: &Options) -> Result<bool> {
     fs::write(task.group.join("memory.force_empty"), "0")?;
     fs::write(task.group.join("memory.limit_in_bytes"), task.limit.to_string())?;
 
-    let disk_bytes = || field(&fs::read_to_string("/proc/self/io")?, "read_bytes:").context("no count of reads");
+    let disk_bytes =
+        || field(&fs::read_to_string("/proc/self/io")?, "read_bytes:").context("no count of reads");
     let mut run_for = |duration| {
         let (start, before, mut batches) = (Instant::now(), disk_bytes()?, 0.0);
         let (nanoseconds, hit_rate) = hit_rate_during(&table, || {
@@ -150,7 +176,9 @@ pub fn run_as_child(options: &Options) -> Result<bool> {
             microseconds: nanoseconds / batches / 1e3,
             hit_rate: if task.hot_bytes == 0 { 0.0 } else { hit_rate },
             disk_bytes: (disk_bytes()? - before) as f64 / batches / BATCH as f64,
-            used_bytes: fs::read_to_string(task.group.join("memory.usage_in_bytes"))?.trim().parse()?,
+            used_bytes: fs::read_to_string(task.group.join("memory.usage_in_bytes"))?
+                .trim()
+                .parse()?,
         })
     };
     // The page cache has settled once it has been filled twice over.
@@ -160,7 +188,8 @@ pub fn run_as_child(options: &Options) -> Result<bool> {
         ensure!(start.elapsed().as_secs() < 300, "the table is not read from a disk; pass --work");
         run_for(task.slice / 4)?;
     }
-    let samples: Vec<Sample> = (0..task.slices).map(|_| run_for(task.slice)).collect::<Result<_>>()?;
+    let samples: Vec<Sample> =
+        (0..task.slices).map(|_| run_for(task.slice)).collect::<Result<_>>()?;
     println!("{}", serde_json::to_string(&samples)?);
     Ok(true)
 }

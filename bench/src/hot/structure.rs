@@ -51,7 +51,8 @@ struct Filled<T> {
 
 fn fill_omh(sub_tables: usize, slots: usize) -> Result<Filled<Omh>> {
     let buckets = slots / sub_tables;
-    let shape = Shape { sub_tables, buckets, bucket_words: 4, stash: 32, chunks: 0, chunk_words: 2 };
+    let shape =
+        Shape { sub_tables, buckets, bucket_words: 4, stash: 32, chunks: 0, chunk_words: 2 };
     let (mut table, mut keys) = (Omh::new(shape)?, 0);
     while table.stashed() < shape.stash {
         table.insert(hash(key(keys)), &key(keys).to_le_bytes(), &(keys as u64).to_le_bytes())?;
@@ -99,13 +100,15 @@ impl Round<'_> {
         for (what, first) in [("hit", 0), ("miss", *keys)] {
             let (start, mut bucket_reads, mut wrong) = (Instant::now(), 0, 0);
             for draw in self.number * self.queries..(self.number + 1) * self.queries {
-                let number = first + keyship_artifacts::hash::scale(mix(draw as u64, 7), *keys as u64) as usize;
+                let number = first
+                    + keyship_artifacts::hash::scale(mix(draw as u64, 7), *keys as u64) as usize;
                 let answer = if first == 0 { number as u64 } else { ABSENT };
                 wrong |= get(table, key(number), &mut bucket_reads).unwrap_or(ABSENT) ^ answer;
             }
             let rate = self.queries as f64 / start.elapsed().as_secs_f64() / 1e6;
             ensure!(wrong == 0, "{name} gave a wrong value");
-            cells = cells.lower(&format!("reads a {what}"), bucket_reads as f64 / self.queries as f64);
+            cells =
+                cells.lower(&format!("reads a {what}"), bucket_reads as f64 / self.queries as f64);
             cells = cells.higher(&format!("{what}, M/s"), rate);
         }
         Ok(())
@@ -130,7 +133,9 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
         for (name, omh) in &omhs {
             round.measure((name, Role::Ours), omh, |table, key, bucket_reads| {
                 let mut value = Word { bytes: [0; 8], bucket_reads };
-                table.get(hash(key), &key.to_le_bytes(), &mut value).then(|| u64::from_le_bytes(value.bytes))
+                table
+                    .get(hash(key), &key.to_le_bytes(), &mut value)
+                    .then(|| u64::from_le_bytes(value.bytes))
             })?;
         }
         round.measure(("hashbrown", Role::Peer), &hashbrown, |table, key, bucket_reads| {

@@ -75,7 +75,10 @@ pub fn rate_together(sets: &[Probes], time: impl Fn(&Probes) -> Result<f64> + Sy
             time(probes)
         };
         let threads: Vec<_> = sets.iter().map(|probes| scope.spawn(move || run(probes))).collect();
-        threads.into_iter().map(|thread| thread.join().expect("no panic")).collect::<Result<Vec<_>>>()
+        threads
+            .into_iter()
+            .map(|thread| thread.join().expect("no panic"))
+            .collect::<Result<Vec<_>>>()
     })?;
     Ok(sets.len() as f64 * 1e3 / times.into_iter().fold(0.0, f64::max))
 }

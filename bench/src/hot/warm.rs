@@ -15,7 +15,10 @@ pub fn run(bench: &Bench, workload: &Workload, report: &mut Report) -> Result<()
     let budget = super::budget(bench);
     let mut results = Table::new(
         format!("A table in memory: {}", workload.name),
-        format!("`Table::get` on one thread, with {} KiB of hot keys, after {WARM_UP} lookups for each entry.", budget >> 10),
+        format!(
+            "`Table::get` on one thread, with {} KiB of hot keys, after {WARM_UP} lookups for each entry.",
+            budget >> 10
+        ),
     );
     let mut builds = vec![("keyship", "", &[][..])];
     if workload.value == Kind::Text {
@@ -25,7 +28,9 @@ pub fn run(bench: &Bench, workload: &Workload, report: &mut Report) -> Result<()
     for (folder, suffix, flags) in builds {
         let path = bench.keyship()?.table(workload, folder, flags)?;
         let names = [format!("hot keys{suffix}"), format!("no cache{suffix}")];
-        for (name, mut traffic) in [("Zipf", Traffic::zipf(workload)), ("uniform", Traffic::uniform(workload))] {
+        for (name, mut traffic) in
+            [("Zipf", Traffic::zipf(workload)), ("uniform", Traffic::uniform(workload))]
+        {
             let cached = keyship_reader::Table::options().hot_keys(budget).open(&path)?;
             let plain = keyship_reader::Table::open(&path)?;
             cached.warm()?;
@@ -39,9 +44,15 @@ pub fn run(bench: &Bench, workload: &Workload, report: &mut Report) -> Result<()
             for _ in 0..3 * bench.rounds() {
                 // Each has keys of its own, or the second would find the first's rows in the processor.
                 let probes = traffic.next(count);
-                let (time, hit_rate) = hit_rate_during(&cached, || time_table(&cached, workload.key, &probes))?;
-                results.ours(&names[0]).lower(&column, time).plain(&format!("{name}, hits %"), hit_rate);
-                results.reference(&names[1]).lower(&column, time_table(&plain, workload.key, &traffic.next(count))?);
+                let (time, hit_rate) =
+                    hit_rate_during(&cached, || time_table(&cached, workload.key, &probes))?;
+                results
+                    .ours(&names[0])
+                    .lower(&column, time)
+                    .plain(&format!("{name}, hits %"), hit_rate);
+                results
+                    .reference(&names[1])
+                    .lower(&column, time_table(&plain, workload.key, &traffic.next(count))?);
             }
         }
     }

@@ -46,4 +46,5 @@ pub const ALL: &[Suite] = &[
     Suite { name: "shards", title: "Many shards", run: shards::run },
     Suite { name: "trie", title: "Entropy-coded tries", run: trie::run },
     Suite { name: "routing", title: "Learned routing", run: routing::run },
+    Suite { name: "hot", title: "Hot keys", run: crate::hot::run },
 ];
