@@ -7,6 +7,8 @@ use super::{Block, Input, parallel};
 
 /// Each place in text costs one small read.
 const TEXT_PLACES: u64 = 256;
+const TINY_PLACES: u64 = 2048;
+const TINY_SPLIT: u128 = 16 << 10;
 /// Each place in Parquet costs a page and a dictionary of every column.
 const PARQUET_PLACES: u64 = 16;
 /// However long the rows are, about this much is read in all.
@@ -53,6 +55,8 @@ impl Input {
         for split in &self.splits {
             let in_all = match self.files[split.file].body {
                 Body::Parquet(_) => PARQUET_PLACES,
+                // A tiny file has too few rows to stand for many others.
+                _ if total < TINY_SPLIT * self.splits.len() as u128 => TINY_PLACES,
                 _ => TEXT_PLACES,
             };
             let up_to = |bytes: u128| (bytes * u128::from(in_all)).div_ceil(total) as u64;

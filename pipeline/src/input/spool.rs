@@ -3,12 +3,13 @@
 //! The file has no name, so it goes however the process ends. Many inputs share one.
 
 use std::fs::File;
-use std::io::{self, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use encoding_rs::{DecoderResult, Encoding};
+use flate2::bufread::GzDecoder;
 use keyship_artifacts::manifest::MAX_ROW_BYTES;
 use keyship_artifacts::{Error, Result};
 use xxhash_rust::xxh3::Xxh3Default;
@@ -27,6 +28,8 @@ const BOMB_BYTES: u64 = 256 << 20;
 pub(super) struct SpoolFile {
     file: Option<Arc<File>>,
     end: u64,
+    /// Kept from file to file: allocating thousands of these fragments the heap by 25 KB each.
+    gzip: Option<Gzip>,
 }
 
 /// Appends one input to a [`SpoolFile`].
@@ -47,6 +50,22 @@ impl Codec {
             [0x1f, 0x8b, ..] => Some(Self::Gzip),
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
             _ => None,
+        }
+    }
+}
+
+/// Reads one gzip member after another, as `cat` and `bgzip` leave them.
+struct Gzip(GzDecoder<Box<dyn BufRead>>);
+
+impl Read for Gzip {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let length = self.0.read(out)?;
+            if length > 0 || out.is_empty() || self.0.get_mut().fill_buf()?.is_empty() {
+                return Ok(length);
+            }
+            let rest = std::mem::replace(self.0.get_mut(), Box::new(io::empty()));
+            self.0.reset(rest);
         }
     }
 }
@@ -105,12 +124,17 @@ impl Spool<'_> {
             })
         };
         let bytes = BufReader::with_capacity(64 << 10, Sequential::new(packed)?);
+        let mut gzip = self.file.gzip.take();
         let reader: Box<dyn Read> = match codec {
-            Codec::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(bytes)),
+            Codec::Gzip => {
+                let gzip = gzip.get_or_insert_with(|| Gzip(GzDecoder::new(Box::new(io::empty()))));
+                gzip.0.reset(Box::new(bytes));
+                Box::new(gzip)
+            }
             Codec::Zstd => Box::new(zstd::Decoder::with_buffer(bytes).map_err(failed)?),
         };
         let mut left = packed.len.saturating_mul(BOMB_RATIO).max(BOMB_BYTES);
-        self.write(name, |write| {
+        let unpacked = self.write(name, |write| {
             copy(name, reader, failed, |piece| {
                 left = left.checked_sub(piece.len() as u64).ok_or_else(|| {
                     Error::input(format!(
@@ -120,7 +144,9 @@ impl Spool<'_> {
                 })?;
                 write(piece)
             })
-        })
+        });
+        self.file.gzip = gzip;
+        unpacked
     }
 
     /// The same text in UTF-8, without a byte-order mark.

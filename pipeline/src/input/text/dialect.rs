@@ -74,6 +74,12 @@ pub(super) fn detect(
     let mut layouts: Vec<_> = others.filter_map(|other| head.read_with(other).ok()?).collect();
     layouts.retain(|layout| layout.first.len() > 1);
     match first {
+        // A TSV that has tabs is not read by its commas, however well they fit `--columns`.
+        Ok(Some(layout))
+            if format == Some(Format::Tsv) && layout.first.len() > 1 && layout.has_key =>
+        {
+            layouts = vec![layout];
+        }
         Ok(Some(layout)) => layouts.insert(0, layout),
         Ok(None) => return Ok(None),
         Err(fault) if layouts.is_empty() => return Err(fault),
@@ -232,7 +238,8 @@ impl Head<'_> {
         let mut has_key =
             self.settings.no_header || first.is_ok() && self.has_key(&fields, dialect);
         let mut title_lines = 0;
-        let searches = !self.settings.no_header && self.settings.skip_lines.is_none();
+        let searches =
+            !self.settings.no_header && self.settings.skip_lines.is_none() && !self.key.is_empty();
         // A title may be the key's name alone, so one field is not yet taken for the header.
         let end = match (searches && (!has_key || fields.len() == 1))
             .then(|| self.header_below(at, if first.is_ok() { &fields } else { &[] }, dialect))

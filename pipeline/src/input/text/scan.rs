@@ -171,7 +171,7 @@ impl<'a> Scanner<'a> {
                 (at, mark) = self.next_mark().ok_or(Stop::End)?;
                 let after = &self.bytes[field.end as usize + 1..at];
                 let ends_row = mark == self.dialect.newline;
-                if !after.is_empty() && !(ends_row && after.iter().all(|&byte| byte == b'\r')) {
+                if after.iter().any(|&byte| byte != b'\r' || !ends_row) {
                     return Err(Stop::TextAfterQuote(start));
                 }
             }
