@@ -57,10 +57,8 @@ impl Api {
     fn check(&self, code: c_int) -> Result<()> {
         if code != 0 {
             // SAFETY: every code has a message.
-            bail!(
-                "LMDB: {}",
-                unsafe { CStr::from_ptr((self.mdb_strerror)(code)) }.to_string_lossy()
-            );
+            let message = unsafe { CStr::from_ptr((self.mdb_strerror)(code)) };
+            bail!("LMDB: {}", message.to_string_lossy());
         }
         Ok(())
     }
