@@ -15,6 +15,7 @@ pub mod hash;
 pub mod log;
 pub mod manifest;
 pub mod offsets;
+pub mod patch;
 pub mod paths;
 pub mod routing;
 pub mod row;

@@ -11,6 +11,7 @@ mod input;
 mod inspect;
 mod monitor;
 pub mod options;
+mod patches;
 pub mod publish;
 mod sort;
 mod stored;

@@ -1,11 +1,15 @@
 //! What the `keyship` crate needs from this one. No part of the public promise.
 
+#[cfg(feature = "sync")]
+pub mod patch;
+
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use keyship_artifacts::manifest::{Plan, ShardFile, ShardInfo};
+use keyship_artifacts::patch::Cursor;
 use keyship_artifacts::shard::{Directory, Entry, Scheme, Shard, ShardSink, Spool};
 use keyship_artifacts::{Error, FileInfo, Result};
 
@@ -69,6 +73,11 @@ impl MappedShard {
                 self.release();
             }
         })
+    }
+
+    /// A cursor over [`MappedShard::stream`].
+    pub fn cursor(&self) -> Result<Cursor<'_, impl Iterator<Item = Result<Entry<'_>>>>> {
+        Cursor::new(self.shard.directory(), self.stream())
     }
 }
 

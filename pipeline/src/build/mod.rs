@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use keyship_artifacts::Result;
-use keyship_artifacts::log::Reason;
+use keyship_artifacts::log::{PatchInfo, Reason};
 use keyship_artifacts::manifest::Plan;
 use keyship_artifacts::routing::{self, Routing};
 use keyship_artifacts::shard::Scheme;
@@ -30,6 +30,7 @@ use crate::Monitor;
 use crate::dataflow::{Crew, Worker, shuffle};
 use crate::input::{Input, Wanted};
 use crate::options::{BuildOptions, OnDuplicate, Resources};
+use crate::patches::{self, Comparer};
 use crate::publish::{NewVersion, Outcome, PublishOptions, Publisher};
 use crate::sort::Sorter;
 use dedupe::Deduped;
@@ -66,6 +67,7 @@ struct Job {
     design: Design,
     on_duplicate: OnDuplicate,
     publisher: Publisher,
+    comparer: Option<Comparer>,
     duplicates: AtomicU64,
 }
 
@@ -88,7 +90,9 @@ impl Job {
         publisher.check_schema(&design.plan)?;
         let (splits, on_duplicate) =
             (Splits::new(&input, crew), options.on_duplicate.unwrap_or_default());
-        Ok(Self { input, splits, design, on_duplicate, publisher, duplicates: AtomicU64::new(0) })
+        let (comparer, duplicates) =
+            ((!options.run.no_patches).then(Comparer::default), AtomicU64::new(0));
+        Ok(Self { input, splits, design, on_duplicate, publisher, comparer, duplicates })
     }
 
     /// What every worker does.
@@ -110,7 +114,7 @@ impl Job {
             sorter = self.read(worker, &plan)?;
         }
         let scheme = Arc::new(Scheme::new(plan, &codebook, &"the codebook")?);
-        let written = self.write(worker, &scheme, sorter)?;
+        let (written, patches) = self.write(worker, &scheme, sorter)?;
         let Design { links, also_by, .. } = &self.design;
         let manifest =
             version::assemble(worker, &self.publisher, &scheme, written, links, also_by)?;
@@ -118,7 +122,7 @@ impl Job {
             manifest,
             reason: Reason::Build,
             routing: evidence,
-            patches: Vec::new(),
+            patches: patches::gather(worker, patches)?,
             sequence: None,
             applied: Vec::new(),
         };
@@ -147,7 +151,7 @@ impl Job {
         worker: &Worker<'_>,
         scheme: &Arc<Scheme>,
         mut sorter: Sorter,
-    ) -> Result<Vec<shards::Written>> {
+    ) -> Result<(Vec<shards::Written>, Vec<Option<PatchInfo>>)> {
         let monitor = &worker.crew.monitor;
         let own = || worker.own_shards(scheme.plan.shard_count);
         monitor.enter("write", own().map(|number| sorter.bytes(number)).sum());
@@ -156,11 +160,14 @@ impl Job {
             let sorted = sorter.sorted(number)?;
             let mut deduped =
                 Deduped { sorted, policy: self.on_duplicate, scheme, input: &self.input };
-            let written =
-                shards::write(worker.crew, &self.publisher, scheme, number, &mut deduped)?;
+            let (written, shard) =
+                shards::write_and_map(worker.crew, &self.publisher, scheme, number, &mut deduped)?;
+            let patch = self.comparer.as_ref().map_or(Ok(None), |comparer| {
+                comparer.patch(worker.crew, &self.publisher, &shard, &written.info)
+            })?;
             self.duplicates.fetch_add(rows - written.info.rows, Relaxed);
             monitor.advance(bytes);
-            Ok(written)
+            Ok((written, patch))
         };
         own().map(write).collect()
     }

@@ -33,6 +33,17 @@ pub(crate) fn write(
     number: u32,
     rows: &mut impl SortedRows,
 ) -> Result<Written> {
+    write_and_map(crew, publisher, scheme, number, rows).map(|(written, _)| written)
+}
+
+/// The same, with a map of the shard that outlives its upload.
+pub(crate) fn write_and_map(
+    crew: &Crew,
+    publisher: &Publisher,
+    scheme: &Arc<Scheme>,
+    number: u32,
+    rows: &mut impl SortedRows,
+) -> Result<(Written, MappedShard)> {
     crew.check()?;
     let dir = publisher.stage()?;
     let mut watched = Watched { rows, crew, sample: Vec::new() };
@@ -40,7 +51,7 @@ pub(crate) fn write(
     let shard = MappedShard::open(Arc::clone(scheme), number, &info, dir.path(), Access::Paged)?;
     watched.sample.iter().try_for_each(|(key, value)| read_back(&shard, key, value))?;
     publisher.put_shard(StagedShard { dir, info: info.clone() })?;
-    Ok(Written { number, info })
+    Ok((Written { number, info }, shard))
 }
 
 /// Rows that are sampled as they pass.

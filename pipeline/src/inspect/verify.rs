@@ -1,14 +1,16 @@
 //! Reads every file of every version that is still kept, and reports all that is damaged.
 
 use std::collections::HashSet;
+use std::io::Write;
 use std::path::Path;
 
 use keyship_artifacts::cpu::Portable;
-use keyship_artifacts::log::LogEntry;
+use keyship_artifacts::log::{LogEntry, PatchInfo};
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
+use keyship_artifacts::patch;
 use keyship_artifacts::row::RowBuffer;
 use keyship_artifacts::{Digest, Error, ErrorKind, KeyHash, Result, Version, paths};
-use keyship_reader::internal::Access;
+use keyship_reader::internal::{self, Access};
 use keyship_store::{Store, block_on};
 
 use crate::stored::{StoredShard, load_scheme};
@@ -87,6 +89,10 @@ impl Verifier<'_> {
             return Ok(());
         };
         self.found.versions += 1;
+        for patch in &entry.patches {
+            let bytes = self.note(check_patch(store, patch))?.unwrap_or(0);
+            self.found.bytes = self.found.bytes.saturating_add(bytes);
+        }
         manifest.parts().into_iter().try_for_each(|shard| self.check_files(shard))
     }
 
@@ -104,6 +110,33 @@ impl Verifier<'_> {
         }
         Ok(())
     }
+}
+
+/// Returns the patch's size. One that is gone is no damage: a replica keeps none, and gc retires them.
+fn check_patch(store: &Store, expected: &PatchInfo) -> Result<u64> {
+    const PIECE_BYTES: u64 = 8 << 20;
+    let path = paths::patch(expected.from, expected.to);
+    let Some(bytes) = block_on(store.size(&path))? else { return Ok(0) };
+    let header = match store.local_dir() {
+        Some(table) => internal::patch::check(&table.join(&path), store.place(&path))?,
+        None => {
+            let failed = |error| Error::io(std::env::temp_dir().display(), &error);
+            let mut copy = tempfile::NamedTempFile::new().map_err(failed)?;
+            for start in (0..bytes).step_by(PIECE_BYTES as usize) {
+                let piece =
+                    block_on(store.read_range(&path, start..bytes.min(start + PIECE_BYTES)))?;
+                copy.write_all(&piece).map_err(failed)?;
+            }
+            internal::patch::check(copy.path(), store.place(&path))?
+        }
+    };
+    if (header.from, header.to) != (expected.from, expected.to) {
+        return Err(patch::damaged(
+            store.place(&path),
+            "it is for other shards than its name says",
+        ));
+    }
+    Ok(bytes)
 }
 
 /// Files can match their digests and still be wrong, if whatever wrote them was.

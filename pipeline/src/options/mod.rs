@@ -147,4 +147,8 @@ pub struct RunOptions {
     /// Verify the shards that are already stored, and replace any that is damaged
     #[arg(long)]
     pub repair: bool,
+
+    /// Write no patches, so that consumers fetch each changed shard whole
+    #[arg(long)]
+    pub no_patches: bool,
 }
