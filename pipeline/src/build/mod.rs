@@ -13,6 +13,7 @@ mod plan;
 mod report;
 pub(crate) mod sample;
 pub(crate) mod shards;
+mod skew;
 pub(crate) mod version;
 
 use std::sync::Arc;
@@ -21,7 +22,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use keyship_artifacts::Result;
 use keyship_artifacts::log::{PatchInfo, Reason};
 use keyship_artifacts::manifest::Plan;
-use keyship_artifacts::routing::{self, Routing};
+use keyship_artifacts::routing::Routing;
 use keyship_artifacts::shard::Scheme;
 
 pub use report::Report;
@@ -101,7 +102,7 @@ impl Job {
             codebook::settle(worker, &self.design, &self.input, &self.publisher)?;
         let mut evidence = self.design.evidence;
         let mut sorter = self.read(worker, &plan)?;
-        if !plan.routing.words.is_empty() && is_skewed(worker, &plan, &mut sorter)? {
+        if !plan.routing.words.is_empty() && skew::is_skewed(worker, &plan, &mut sorter)? {
             if worker.leads_host() {
                 worker.crew.monitor.note(
                     "the learned routing left the shards uneven; starting again with the full hash",
@@ -171,22 +172,4 @@ impl Job {
         };
         own().map(write).collect()
     }
-}
-
-/// Whether the shards' distinct keys are uneven. They are only counted if the rows are.
-fn is_skewed(worker: &mut Worker<'_>, plan: &Plan, sorter: &mut Sorter) -> Result<bool> {
-    let judge = |counts: Vec<Vec<u64>>| Ok(routing::is_skewed(&counts.concat()));
-    let own: Vec<u32> = worker.own_shards(plan.shard_count).collect();
-    if !worker.decide(own.iter().map(|&number| sorter.rows(number)).collect(), judge)? {
-        return Ok(false);
-    }
-    let count_keys = |&number: &u32| {
-        let mut keys = 0;
-        sorter.sorted(number)?.for_each(|turn| {
-            keys += u64::from(turn.repeats.is_none());
-            Ok(true)
-        })?;
-        Ok(keys)
-    };
-    worker.decide(own.iter().map(count_keys).collect::<Result<_>>()?, judge)
 }
