@@ -95,7 +95,7 @@ fn a_list_comes_from_the_cache_whole_and_in_order() {
     assert_eq!(get_all(&plain, &key(2)).len(), 2);
     assert!(traffic(2).iter().all(|key| get_all(&table, key) == get_all(&plain, key)));
     assert!(table.hot_stats().unwrap().hit_rate() > 0.5);
-    assert_eq!(table.get(key(2)).unwrap_err().kind(), ErrorKind::Call);
+    assert_eq!(table.get(key(2)).unwrap_err().kind(), ErrorKind::FixCall);
     assert!(table.get_many([key(2)]).all(|found| found.is_err()));
 }
 
@@ -110,7 +110,7 @@ fn preloaded_keys_hit_on_their_first_lookup() {
     assert_eq!((stats.entries, stats.hits, stats.misses), (KEYS as u64, KEYS as u64, 0));
     assert!(stats.bytes < 16 << 20, "a small table takes only the memory that it can use");
 
-    assert_eq!(table.preload([42]).unwrap_err().kind(), ErrorKind::Call);
+    assert_eq!(table.preload([42]).unwrap_err().kind(), ErrorKind::FixCall);
     assert!(plain.preload([key(1)]).unwrap_err().to_string().contains("hot_keys"));
     assert_eq!(plain.hot_stats(), None);
 }
