@@ -6,6 +6,7 @@ mod build;
 mod cells;
 #[doc(hidden)]
 pub mod cli;
+mod cluster;
 mod dataflow;
 mod input;
 mod inspect;
@@ -17,6 +18,8 @@ mod sort;
 mod stored;
 
 pub use build::{Report, build};
+#[doc(hidden)]
+pub use cluster::check_greeting;
 #[doc(hidden)]
 pub use input::check_text_splitting;
 pub use inspect::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary};

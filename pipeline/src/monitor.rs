@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
+use keyship_artifacts::Error;
 use serde::Serialize;
 
 /// Watches a build or an update from another thread. Clones watch the same one.
@@ -16,6 +17,7 @@ struct State {
     stages: Mutex<Vec<Stage>>,
     done: AtomicU64,
     notes: Mutex<Vec<String>>,
+    failure: Mutex<Option<Error>>,
 }
 
 struct Stage {
@@ -72,6 +74,15 @@ impl Monitor {
 
     pub(crate) fn note(&self, note: impl Into<String>) {
         self.0.notes.lock().unwrap_or_else(PoisonError::into_inner).push(note.into());
+    }
+
+    /// The error that a cluster's job is ending with, while this host's workers wind down.
+    pub(crate) fn failure(&self) -> Option<Error> {
+        self.0.failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(crate) fn set_failure(&self, failure: Option<Error>) {
+        *self.0.failure.lock().unwrap_or_else(PoisonError::into_inner) = failure;
     }
 
     /// Begins the stage `name` unless another worker has, and expects `bytes` more of it.

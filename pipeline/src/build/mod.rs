@@ -4,6 +4,7 @@
 //! split ─ decode ─ encode ─ route ═► sort ─ dedupe ─ write ─ read back ─► gates ─ commit
 //! ```
 
+pub(crate) mod agreement;
 pub(crate) mod codebook;
 mod dedupe;
 pub(crate) mod encode;
@@ -30,7 +31,7 @@ pub use report::Report;
 use crate::Monitor;
 use crate::dataflow::{Crew, Worker, shuffle};
 use crate::input::{Input, Wanted};
-use crate::options::{BuildOptions, OnDuplicate, Resources};
+use crate::options::{BuildOptions, OnDuplicate};
 use crate::patches::{self, Comparer};
 use crate::publish::{NewVersion, Outcome, PublishOptions, Publisher};
 use crate::sort::Sorter;
@@ -51,8 +52,7 @@ use plan::Design;
 /// ```
 pub fn build(options: &BuildOptions, monitor: &Monitor) -> Result<Report> {
     let location = plan::check_options(options)?;
-    monitor.enter("plan", 0);
-    let crew = Crew::new(Resources::new(&options.run)?, monitor);
+    let crew = Crew::new(&options.run, &options.input, monitor)?;
     let job = Job::prepare(options, location, &crew).map_err(|error| crew.fail(error))?;
     let committed = crew.run(|worker| job.work(worker), || job.publisher.cancel())?;
     job.input.late_notes().iter().for_each(|note| monitor.note(note));
@@ -74,6 +74,7 @@ struct Job {
 
 impl Job {
     fn prepare(options: &BuildOptions, location: &str, crew: &Crew) -> Result<Self> {
+        agreement::on_options(crew, options)?;
         let scratch = &crew.resources.scratch;
         let named =
             |names: &Vec<String>| names.iter().filter(|name| !name.is_empty()).cloned().collect();
@@ -83,11 +84,14 @@ impl Job {
             types: Vec::new(),
         };
         let input = Input::open(&options.input, &options.reading, &wanted, scratch)?;
+        agreement::on_input(crew, input.listing())?;
         input.notes().iter().for_each(|note| crew.monitor.note(note));
         let (force, repair) = (options.run.force, options.run.repair);
         let publisher =
             Publisher::begin(location, PublishOptions { force, repair, scratch: scratch.clone() })?;
+        agreement::on_base(crew, &publisher)?;
         let design = Design::new(options, &input, &publisher, crew)?;
+        agreement::on_design(crew, &design, &input)?;
         publisher.check_schema(&design.plan)?;
         let (splits, on_duplicate) =
             (Splits::new(&input, crew), options.on_duplicate.unwrap_or_default());
@@ -119,6 +123,7 @@ impl Job {
         let Design { links, also_by, .. } = &self.design;
         let manifest =
             version::assemble(worker, &self.publisher, &scheme, written, links, also_by)?;
+        self.add_up_duplicates(worker)?;
         let version = NewVersion {
             manifest,
             reason: Reason::Build,
@@ -133,6 +138,14 @@ impl Job {
             return Err(self.publisher.lost_race(winner));
         }
         Ok(committed)
+    }
+
+    /// Turns this host's count into that of all hosts, once every shard is written.
+    fn add_up_duplicates(&self, worker: &mut Worker<'_>) -> Result<()> {
+        let own = if worker.leads_host() { self.duplicates.load(Relaxed) } else { 0 };
+        let total = worker.decide(own, |all| Ok(all.into_iter().sum()))?;
+        self.duplicates.store(total, Relaxed);
+        Ok(())
     }
 
     fn read(&self, worker: &mut Worker<'_>, plan: &Plan) -> Result<Sorter> {

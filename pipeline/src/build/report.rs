@@ -1,8 +1,10 @@
 //! What a build or an update says when it ends.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::version::Committed;
+use crate::cluster::Cluster;
+use crate::dataflow::Crew;
 use crate::inspect::Info;
 use crate::publish::{Outcome, Uploads};
 use crate::{Monitor, StageReport};
@@ -23,6 +25,25 @@ pub struct Report {
     /// Its stages, in order.
     pub stages: Vec<StageReport>,
     uploads: Uploads,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    hosts: Vec<HostReport>,
+}
+
+/// One host's part in a cluster's job.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct HostReport {
+    address: String,
+    workers: usize,
+    /// To the other hosts' workers: rows, and timely's own messages.
+    bytes_sent: u64,
+    pub(super) uploads: Uploads,
+}
+
+impl HostReport {
+    pub(super) fn new(crew: &Crew, cluster: &Cluster, uploads: Uploads) -> Self {
+        let address = cluster.roster().addresses[crew.host].clone();
+        Self { address, workers: crew.resources.workers, bytes_sent: cluster.bytes_sent(), uploads }
+    }
 }
 
 impl Report {
@@ -35,6 +56,7 @@ impl Report {
             seconds: stages.iter().map(|stage| stage.seconds).sum(),
             stages,
             uploads: committed.uploads,
+            hosts: committed.hosts,
         }
     }
 }

@@ -9,6 +9,7 @@ use keyship_artifacts::shard::Scheme;
 
 use super::indexes;
 use super::links::Link;
+use super::report::HostReport;
 use super::shards::Written;
 use crate::dataflow::Worker;
 use crate::publish::{NewVersion, Outcome, Publisher, Uploads};
@@ -52,8 +53,10 @@ pub(crate) fn assemble(
 pub(crate) struct Committed {
     pub(crate) outcome: Outcome,
     pub(crate) manifest: Manifest,
-    /// What this host uploaded.
+    /// What all hosts uploaded.
     pub(crate) uploads: Uploads,
+    /// Each host's part, if there are several.
+    pub(super) hosts: Vec<HostReport>,
 }
 
 /// Waits for every host's uploads, and has the first worker commit. Each host calls `last_check`
@@ -72,13 +75,16 @@ pub(crate) fn commit(
         monitor.advance(uploads.bytes_uploaded);
         last_check()?;
     }
-    let (crew, manifest) = (worker.crew, version.manifest.clone());
-    let outcome = worker.decide((), |_| {
-        crew.check()?;
-        crew.pass_point_of_no_return();
-        publisher.commit(version)
-    })?;
-    Ok(Committed { outcome, manifest, uploads })
+    let mut hosts: Vec<HostReport> = Vec::new();
+    if let Some(cluster) = &worker.crew.cluster {
+        let own = worker.leads_host().then(|| HostReport::new(worker.crew, cluster, uploads));
+        hosts = worker.decide(own, |all| Ok(all.into_iter().flatten().collect()))?;
+        uploads = Uploads::default();
+        hosts.iter().for_each(|host| uploads += host.uploads);
+    }
+    let manifest = version.manifest.clone();
+    let outcome = worker.conclude(|| publisher.commit(version))?;
+    Ok(Committed { outcome, manifest, uploads, hosts })
 }
 
 impl Committed {

@@ -11,7 +11,7 @@ mod watch;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use keyship_artifacts::{ErrorKind, Result};
+use keyship_artifacts::{Error, ErrorKind, Result};
 
 use output::{Output, say};
 
@@ -96,9 +96,12 @@ pub fn main() -> ExitCode {
     match arguments.and_then(|arguments| Cli::parse_from(arguments).command.run()) {
         Ok(status) => ExitCode::from(status as u8),
         Err(_) if output::reader_has_left() => ExitCode::SUCCESS,
-        Err(error) => {
-            say(format_args!("error: {error}"));
-            ExitCode::from(if error.kind() == ErrorKind::Review { 3 } else { 2 })
-        }
+        Err(error) => ExitCode::from(report(&error)),
     }
+}
+
+/// Prints `error`, and returns the exit status for it.
+fn report(error: &Error) -> u8 {
+    say(format_args!("error: {error}"));
+    if error.kind() == ErrorKind::Review { 3 } else { 2 }
 }

@@ -1,4 +1,5 @@
-//! Shows a running job's progress and notes, and stops it on a signal.
+//! Shows a running job's progress and notes, and ends the process if a job that was
+//! interrupted, or has failed on another host, is too slow to end.
 
 use std::io::IsTerminal;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,6 +16,8 @@ use crate::Monitor;
 const TICK: Duration = Duration::from_millis(100);
 /// How long a job has to clean up after a signal. Whatever it leaves, `gc` takes.
 const GRACE: Duration = Duration::from_secs(20);
+/// The same for a cluster's job that has failed. With --host-timeout, it is under half a minute.
+const CLUSTER_GRACE: Duration = Duration::from_secs(8);
 /// While it plans, a job may be blocked on its input, and has next to nothing to clean up.
 const PLANNING_GRACE: Duration = Duration::from_secs(2);
 
@@ -46,7 +49,7 @@ pub(super) fn watched<T>(job: impl FnOnce(&Monitor) -> Result<T>) -> Result<T> {
 }
 
 fn show(monitor: &Monitor, ended: &mpsc::Receiver<()>) {
-    let (bar, mut cancelled_at) = (progress_bar(), None);
+    let (bar, mut ending_since) = (progress_bar(), None);
     loop {
         let has_ended = ended.recv_timeout(TICK) != Err(mpsc::RecvTimeoutError::Timeout);
         for note in monitor.take_notes() {
@@ -61,17 +64,18 @@ fn show(monitor: &Monitor, ended: &mpsc::Receiver<()>) {
             bar.set_length(progress.total.max(progress.done));
             bar.set_position(progress.done);
         }
-        let grace = if progress.is_some_and(|progress| progress.stage == "plan") {
-            PLANNING_GRACE
-        } else {
-            GRACE
+        let failure = monitor.failure();
+        let grace = match progress {
+            Some(progress) if progress.stage == "plan" => PLANNING_GRACE,
+            _ if failure.is_some() => CLUSTER_GRACE,
+            _ => GRACE,
         };
-        if monitor.cancel_flag().load(Relaxed)
-            && cancelled_at.get_or_insert_with(Instant::now).elapsed() > grace
-        {
+        if failure.is_none() && !monitor.cancel_flag().load(Relaxed) {
+            ending_since = None;
+        } else if ending_since.get_or_insert_with(Instant::now).elapsed() > grace {
             bar.finish_and_clear();
-            say("error: interrupted");
-            std::process::exit(2);
+            let error = failure.unwrap_or_else(|| Error::retry("interrupted"));
+            std::process::exit(super::report(&error).into());
         }
     }
 }

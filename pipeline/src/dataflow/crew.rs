@@ -1,5 +1,6 @@
 //! The workers of this host, and what ends them all together.
 
+use std::os::unix::ffi::OsStringExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -8,11 +9,13 @@ use std::time::Duration;
 
 use keyship_artifacts::{Error, Result};
 use timely::communication::allocator::ProcessBuilder;
-use timely::communication::{Allocator, Hooks};
+use timely::communication::{Allocator, AllocatorBuilder, Hooks};
 
 use super::Worker;
+use super::worker::FinishLine;
 use crate::Monitor;
-use crate::options::Resources;
+use crate::cluster::{Cluster, Facts};
+use crate::options::{Resources, Roster, RunOptions};
 
 const WATCH_EVERY: Duration = Duration::from_millis(50);
 
@@ -23,24 +26,64 @@ pub(crate) struct Crew {
     /// This host's number, and the number of hosts.
     pub(crate) host: usize,
     pub(crate) hosts: usize,
+    /// The least [`Resources::sorter_bytes`] of any host.
+    pub(super) least_sorter_bytes: usize,
+    /// With several hosts. It then keeps the job's failure, in place of the two fields below.
+    pub(crate) cluster: Option<Cluster>,
     failure: OnceLock<Error>,
     committing: AtomicBool,
 }
 
 impl Crew {
-    pub(crate) fn new(resources: Resources, monitor: &Monitor) -> Self {
-        Self {
+    /// Joins the other hosts, if there are any, and begins the stage `plan`. From here on, hand
+    /// every error to [`Crew::fail`], so that they hear of it.
+    pub(crate) fn new(options: &RunOptions, inputs: &[String], monitor: &Monitor) -> Result<Self> {
+        let variable = |name: &str| std::env::var_os(name).map(OsStringExt::into_vec);
+        let roster = Roster::new(&options.cluster, variable)?;
+        if roster.is_some() && inputs.iter().any(|input| input == "-") {
+            return Err(Error::call(
+                "standard input cannot go with --hosts, since each host reads its own share of \
+                 the input; save it where all can read it, and name that",
+            ));
+        }
+        let join = |roster| {
+            monitor.enter("connect", 0);
+            Cluster::join(roster, monitor)
+        };
+        let cluster = roster.map(join).transpose()?;
+        monitor.enter("plan", 0);
+        let (resources, least_sorter_bytes) = match &cluster {
+            Some(cluster) => {
+                settle(options, cluster, monitor).map_err(|error| cluster.fail(error))?
+            }
+            None => Resources::new(options).map(|own| (own.clone(), own.sorter_bytes()))?,
+        };
+        let roster = cluster.as_ref().map(Cluster::roster);
+        Ok(Self {
             resources,
             monitor: monitor.clone(),
-            host: 0,
-            hosts: 1,
+            host: roster.map_or(0, |roster| roster.me),
+            hosts: roster.map_or(1, |roster| roster.addresses.len()),
+            least_sorter_bytes,
+            cluster,
             failure: OnceLock::new(),
             committing: AtomicBool::new(false),
-        }
+        })
+    }
+
+    /// Fails on every host unless all have the same `facts`, naming those that differ and then
+    /// giving `advice`. Every host calls this in the same order, outside [`Crew::run`].
+    pub(crate) fn agree(&self, facts: impl FnOnce(Facts) -> Facts, advice: &str) -> Result<()> {
+        self.cluster
+            .as_ref()
+            .map_or(Ok(()), |cluster| cluster.agree(facts(Facts::default()), advice))
     }
 
     /// The job's first error, if it has had one.
     pub(crate) fn check(&self) -> Result<()> {
+        if let Some(cluster) = &self.cluster {
+            return cluster.check();
+        }
         if self.monitor.cancel_flag().load(Relaxed) && !self.committing.load(Relaxed) {
             self.fail(Error::retry("interrupted; the table is as it was"));
         }
@@ -48,34 +91,45 @@ impl Crew {
     }
 
     /// From here a cancel is not heeded, since the table may no longer be as it was.
-    pub(crate) fn pass_point_of_no_return(&self) {
+    pub(super) fn pass_point_of_no_return(&self) {
         self.committing.store(true, Relaxed);
     }
 
     /// Ends the job with `error` unless it has failed already, and returns its first error.
     pub(crate) fn fail(&self, error: Error) -> Error {
-        self.failure.get_or_init(|| error).clone()
+        match &self.cluster {
+            Some(cluster) => cluster.fail(error),
+            None => self.failure.get_or_init(|| error).clone(),
+        }
     }
 
     /// Runs `job` on every worker, and returns what this host's first one made of it. If the
     /// job fails, `unblock` is called to end whatever its workers may be waiting for.
+    ///
+    /// A crew of several hosts runs one job; the next needs a new crew.
     pub(crate) fn run<T: Send>(
         &self,
         job: impl Fn(&mut Worker<'_>) -> Result<T> + Sync,
         unblock: impl Fn(),
     ) -> Result<T> {
-        let allocators =
+        let local =
             ProcessBuilder::new_typed_vector(self.resources.workers, Hooks::default().refill, None);
-        let work = &|allocator: ProcessBuilder| {
-            let run = AssertUnwindSafe(|| {
-                Worker::new(Allocator::Process(allocator.build()), self).run(&job)
-            });
-            let crashed = || {
-                Error::retry(
-                    "a worker crashed, which is a fault in keyship; the table is as it was",
-                )
+        let (allocators, _network) = match &self.cluster {
+            Some(cluster) => cluster.network(local).map(|(all, network)| (all, Some(network)))?,
+            None => (local.into_iter().map(AllocatorBuilder::Process).collect(), None),
+        };
+        let finish = FinishLine::default();
+        let work = &|allocator: AllocatorBuilder| {
+            let allocator = match allocator {
+                AllocatorBuilder::Thread(_) => unreachable!("none is made above"),
+                AllocatorBuilder::Process(local) => Allocator::Process(local.build()),
+                AllocatorBuilder::Tcp(networked) => Allocator::Tcp(networked.build()),
             };
-            catch_unwind(run).unwrap_or_else(|_| Err(self.fail(crashed())))
+            // It outlives a panic: dropped in one, it would bring the network's threads down.
+            let mut worker = Worker::new(allocator, self, &finish);
+            let crashed = "a worker crashed, which is a fault in keyship; the table is as it was";
+            catch_unwind(AssertUnwindSafe(|| worker.run(&job)))
+                .unwrap_or_else(|_| Err(self.fail(Error::retry(crashed))))
         };
         let results: Vec<_> = std::thread::scope(|scope| {
             let (running, ended) = mpsc::channel::<()>();
@@ -97,4 +151,23 @@ impl Crew {
         // Once the first worker has its result, the job is done, whatever became of the others.
         results.into_iter().next().unwrap_or_else(|| Err(Error::retry("no worker ran")))
     }
+}
+
+/// This host's resources in `cluster`, and the least budget of any host's sorters.
+fn settle(
+    options: &RunOptions,
+    cluster: &Cluster,
+    monitor: &Monitor,
+) -> Result<(Resources, usize)> {
+    let own = Resources::new(options)?;
+    let offers = cluster.share(own.workers)?;
+    // Timely numbers its workers as if every host had as many.
+    let (workers, smallest) = offers.iter().copied().zip(0..).min().unwrap_or((1, 0));
+    if workers < own.workers {
+        let (name, own) = (cluster.roster().name(smallest), own.workers);
+        monitor.note(format!("using {workers} of {own} workers, since {name} has no more"));
+    }
+    let resources = own.in_cluster(workers, offers.len());
+    let budgets = cluster.share(resources.sorter_bytes())?;
+    Ok((resources, budgets.into_iter().min().unwrap_or(0)))
 }

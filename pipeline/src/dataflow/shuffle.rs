@@ -16,8 +16,8 @@ pub(crate) struct Outbox<'a> {
     /// By shard. A table is quicker than a division.
     owners: Vec<u32>,
     batches: Vec<Batch>,
-    held_bytes: usize,
-    round_bytes: usize,
+    /// A round ends when one batch has this size.
+    batch_bytes: usize,
     send: &'a mut dyn FnMut(&mut [Batch]) -> Result<()>,
 }
 
@@ -45,15 +45,13 @@ impl Outbox<'_> {
         let header = Record::header(order, key.len(), row_bytes - key.len());
         records[start..][..Record::HEADER_BYTES].copy_from_slice(&header);
         heads.push(Head { hash, shard, start: start as u32 }.to_bytes());
-        self.held_bytes += row_bytes + 2 * Record::HEADER_BYTES;
-        if self.held_bytes >= self.round_bytes {
+        if records.len() + size_of_val(&heads[..]) >= self.batch_bytes {
             self.flush()?;
         }
         Ok(true)
     }
 
     fn flush(&mut self) -> Result<()> {
-        self.held_bytes = 0;
         (self.send)(&mut self.batches)
     }
 }
@@ -67,16 +65,16 @@ pub(crate) fn shuffle(
     let (peers, resources) = (worker.peers(), &worker.crew.resources);
     let budget = resources.sorter_bytes();
     let mut sorter = Sorter::new(budget, &resources.scratch, plan.shard_count, peers);
+    // What is in flight from a worker, and what is in flight to one even if all rows go there,
+    // stays under a sixteenth of its budget.
+    let in_flight = worker.crew.least_sorter_bytes / 16;
+    let batch_bytes = in_flight / ROUNDS_IN_FLIGHT as usize / peers;
     let mut exchange = worker.exchange(|batch| sorter.add(batch));
     let mut outbox = Outbox {
         plan,
         owners: (0..plan.shard_count).map(|shard| shard % peers as u32).collect(),
         batches: (0..peers).map(|to| Batch { to, ..Batch::default() }).collect(),
-        held_bytes: 0,
-        // All that a worker has in flight stays under a sixteenth of its budget.
-        round_bytes: (peers * BATCH_BYTES)
-            .min(budget / 16 / ROUNDS_IN_FLIGHT as usize)
-            .max(32 << 10),
+        batch_bytes: batch_bytes.clamp(((32 << 10) / peers).max(1 << 10), BATCH_BYTES),
         send: &mut |batches| {
             batches
                 .iter_mut()

@@ -1,5 +1,6 @@
 //! One worker, and the steps in which all workers agree on something.
 
+use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use keyship_artifacts::{Error, Result};
@@ -15,18 +16,70 @@ const PARK: Duration = Duration::from_millis(20);
 pub(crate) struct Worker<'a> {
     pub(crate) timely: timely::worker::Worker,
     pub(crate) crew: &'a Crew,
+    finish: &'a FinishLine,
+}
+
+/// Where the workers of one host of a cluster gather for the job's last step.
+#[derive(Default)]
+pub(super) struct FinishLine {
+    state: Mutex<Finish>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct Finish {
+    arrived: usize,
+    outcome: Option<Vec<u8>>,
+}
+
+impl FinishLine {
+    fn change(&self, change: impl FnOnce(&mut Finish)) {
+        change(&mut self.state.lock().unwrap_or_else(PoisonError::into_inner));
+        self.changed.notify_all();
+    }
+
+    fn wait_for<T>(&self, crew: &Crew, ready: impl Fn(&Finish) -> Option<T>) -> Result<T> {
+        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        loop {
+            if let Some(result) = ready(&state) {
+                return Ok(result);
+            }
+            crew.check()?;
+            state =
+                self.changed.wait_timeout(state, PARK).unwrap_or_else(PoisonError::into_inner).0;
+        }
+    }
+}
+
+fn garbled(cause: serde_json::Error) -> Error {
+    Error::retry(format_args!("a message between workers is garbled: {cause}"))
 }
 
 impl<'a> Worker<'a> {
-    pub(super) fn new(allocator: timely::communication::Allocator, crew: &'a Crew) -> Self {
-        Self { timely: timely::worker::Worker::new(Default::default(), allocator, None), crew }
+    pub(super) fn new(
+        allocator: timely::communication::Allocator,
+        crew: &'a Crew,
+        finish: &'a FinishLine,
+    ) -> Self {
+        Self {
+            timely: timely::worker::Worker::new(Default::default(), allocator, None),
+            crew,
+            finish,
+        }
     }
 
-    pub(super) fn run<T>(mut self, job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let result = job(&mut self).map_err(|error| self.crew.fail(error))?;
-        // Other workers may still need this one's last word on its dataflows.
-        while self.timely.has_dataflows() && self.step().is_ok() {}
+    pub(super) fn run<T>(&mut self, job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let result = job(self).map_err(|error| self.crew.fail(error))?;
+        self.drain().ok();
         Ok(result)
+    }
+
+    /// Other workers may still need this one's last word on its dataflows.
+    fn drain(&mut self) -> Result<()> {
+        while self.timely.has_dataflows() {
+            self.step()?;
+        }
+        Ok(())
     }
 
     /// Its number among the workers of all hosts.
@@ -76,13 +129,40 @@ impl<'a> Worker<'a> {
         mine: T,
         judge: impl FnOnce(Vec<T>) -> Result<V>,
     ) -> Result<V> {
-        let garbled =
-            |cause| Error::retry(format_args!("a message between workers is garbled: {cause}"));
         let verdict = self.decide_bytes(serde_json::to_vec(&mine).map_err(garbled)?, |all| {
             let all = all.iter().map(|bytes| serde_json::from_slice(bytes).map_err(garbled));
             serde_json::to_vec(&judge(all.collect::<Result<_>>()?)?).map_err(garbled)
         })?;
         serde_json::from_slice(&verdict).map_err(garbled)
+    }
+
+    /// The step that cannot be undone, after which workers do not meet again. The first worker of
+    /// all calls `commit` once every worker is here, and every worker gets its result, even if
+    /// the job is cancelled or another host is lost meanwhile.
+    pub(crate) fn conclude<V: Serialize + DeserializeOwned>(
+        &mut self,
+        commit: impl FnOnce() -> Result<V>,
+    ) -> Result<V> {
+        let (crew, finish) = (self.crew, self.finish);
+        let Some(cluster) = &crew.cluster else {
+            return self.decide((), |_| {
+                crew.check()?;
+                crew.pass_point_of_no_return();
+                commit()
+            });
+        };
+        // A dataflow needs every host, so all are over before a lost host stops counting.
+        self.drain()?;
+        finish.change(|finish| finish.arrived += 1);
+        if self.leads_host() {
+            finish.wait_for(crew, |finish| {
+                (finish.arrived == crew.resources.workers).then_some(())
+            })?;
+            let outcome = serde_json::to_vec(&cluster.conclude(commit)?).map_err(garbled)?;
+            finish.change(|finish| finish.outcome = Some(outcome));
+        }
+        serde_json::from_slice(&finish.wait_for(crew, |finish| finish.outcome.clone())?)
+            .map_err(garbled)
     }
 
     /// Waits until every worker is here.

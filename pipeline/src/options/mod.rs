@@ -1,6 +1,7 @@
 //! What a user can ask of a build. The command line, a config file and a program all fill in
 //! the same structs.
 
+mod cluster;
 mod resources;
 mod size;
 
@@ -10,6 +11,8 @@ use clap::{Args, ValueEnum};
 use keyship_artifacts::manifest::MAX_SHARDS;
 
 pub use crate::input::{DateOrder, DecimalMark, Format, InputOptions};
+pub use cluster::ClusterOptions;
+pub(crate) use cluster::{Roster, SECRET, is_loopback};
 pub(crate) use resources::Resources;
 pub(crate) use size::{Size, parse_size};
 
@@ -151,4 +154,8 @@ pub struct RunOptions {
     /// Write no patches, so that consumers fetch each changed shard whole
     #[arg(long)]
     pub no_patches: bool,
+
+    /// The other hosts, if the job has several.
+    #[command(flatten)]
+    pub cluster: ClusterOptions,
 }

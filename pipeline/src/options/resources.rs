@@ -12,6 +12,8 @@ const LEAST_MEMORY: u64 = MIB;
 /// What a worker holds beside its sorter: the reader's buffers, batches in flight, and the
 /// shard writer's pieces and tapes.
 const WORKER_OVERHEAD: u64 = 28 * MIB;
+/// Timely's buffers from each worker to another host, and from that host to this one.
+const LINK_OVERHEAD: u64 = 2 * MIB;
 /// Assumed where the system does not say.
 const UNKNOWN_MEMORY: u64 = 4096 * MIB;
 
@@ -44,6 +46,12 @@ impl Resources {
             )));
         }
         Ok(Self { workers, memory, scratch })
+    }
+
+    /// What is left for `workers` once they are connected to all other `hosts`.
+    pub(crate) fn in_cluster(self, workers: usize, hosts: usize) -> Self {
+        let buffers = LINK_OVERHEAD * (workers as u64 + 1) * (hosts as u64 - 1);
+        Self { workers, memory: self.memory.saturating_sub(buffers).max(self.memory / 4), ..self }
     }
 
     /// The bytes of rows that one worker holds before it spills.

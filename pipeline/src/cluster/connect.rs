@@ -1,0 +1,203 @@
+//! Joins every pair of hosts by two connections, one for control and one for rows.
+//!
+//! A host calls those before it in the list, and answers those after it. Calls are repeated, and
+//! names looked up afresh, so hosts may start in any order. Only a caller who proves the secret
+//! can affect the job.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use keyship_artifacts::Error;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{sleep, timeout};
+
+use super::control;
+use super::greeting::{self, Greeting, Purpose, Refusal};
+use super::hub::Hub;
+use crate::options::{SECRET, is_loopback};
+
+/// For one address to accept a call, and again for the greetings.
+const PATIENCE: Duration = Duration::from_secs(5);
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+/// How long the port may still be held, as by a job that has just ended.
+const PORT_PATIENCE: Duration = Duration::from_secs(1);
+/// The unproven connections that are kept beside one for each host. Beyond that, the oldest goes.
+const MOST_STRANGERS: usize = 128;
+/// Keeps a firewall from forgetting the connection for rows during a long stage without any.
+const KEEPALIVE: Duration = Duration::from_secs(30);
+
+/// Listens and calls until the tasks are dropped.
+pub(super) fn start(hub: &Arc<Hub>) -> JoinSet<()> {
+    let mut tasks = JoinSet::new();
+    tasks.spawn(listen(hub.clone()));
+    for host in 0..hub.roster.me {
+        tasks.spawn(call(hub.clone(), host));
+    }
+    tasks
+}
+
+/// The addresses that `address` stands for just now.
+async fn resolve(address: &str) -> io::Result<Vec<SocketAddr>> {
+    #[cfg(test)]
+    if let Some(answer) = super::tests::resolve(address) {
+        return answer;
+    }
+    Ok(tokio::net::lookup_host(address).await?.collect())
+}
+
+/// Where to try to listen, in order, for the own `address` that resolves to `found`.
+///
+/// Every interface is the last resort: for a name that leads to a service or a NAT in front of
+/// this host, or to loopback on this host alone, as Debian's `/etc/hosts` has it.
+pub(super) fn places_to_listen(address: &str, found: &[SocketAddr]) -> Vec<SocketAddr> {
+    let is_local = is_loopback(address);
+    let mut places: Vec<_> =
+        found.iter().copied().filter(|place| place.ip().is_loopback() == is_local).collect();
+    if let Some(first) = places.first().or(found.first()).filter(|_| !is_local) {
+        let any = if first.is_ipv4() {
+            Ipv4Addr::UNSPECIFIED.into()
+        } else {
+            Ipv6Addr::UNSPECIFIED.into()
+        };
+        places.push(SocketAddr::new(any, first.port()));
+    }
+    places
+}
+
+async fn bind(hub: &Hub) -> io::Result<TcpListener> {
+    let (me, address) = (hub.roster.me, &hub.roster.addresses[hub.roster.me]);
+    let found = loop {
+        match resolve(address).await {
+            Ok(found) => break found,
+            Err(error) => hub.note_obstacle(me, error),
+        }
+        sleep(LONGEST_PAUSE).await;
+    };
+    let started = Instant::now();
+    let mut last = io::Error::from(io::ErrorKind::AddrNotAvailable);
+    for place in places_to_listen(address, &found) {
+        last = loop {
+            match TcpListener::bind(place).await {
+                Ok(listener) => {
+                    if place.ip().is_unspecified() && !found.contains(&place) {
+                        hub.monitor.note(format!(
+                            "{address} is not an address at which others reach this machine directly, so it listens on {place}"
+                        ));
+                    }
+                    return Ok(listener);
+                }
+                Err(error) if error.kind() != io::ErrorKind::AddrInUse => break error,
+                Err(error) if started.elapsed() > PORT_PATIENCE => return Err(error),
+                Err(_) => sleep(PORT_PATIENCE / 20).await,
+            }
+        };
+    }
+    Err(last)
+}
+
+async fn listen(hub: Arc<Hub>) {
+    let listener = match bind(&hub).await {
+        Ok(listener) => listener,
+        Err(error) => {
+            hub.fail_here(Error::call(format_args!(
+                "cannot listen: {error}; choose a free port, and give each host its own --host-index"
+            )));
+            return;
+        }
+    };
+    hub.set_listening();
+    let (mut tasks, mut unproven) = (JoinSet::new(), VecDeque::<AbortHandle>::new());
+    loop {
+        let Ok((socket, from)) = listener.accept().await else {
+            sleep(LONGEST_PAUSE).await;
+            continue;
+        };
+        while tasks.try_join_next().is_some() {}
+        unproven.retain(|task| !task.is_finished());
+        if unproven.len() >= hub.roster.addresses.len() + MOST_STRANGERS {
+            unproven.pop_front().inspect(|oldest| oldest.abort());
+        }
+        unproven.push_back(tasks.spawn(answer(hub.clone(), socket, from)));
+    }
+}
+
+async fn answer(hub: Arc<Hub>, mut socket: TcpStream, from: SocketAddr) {
+    socket.set_nodelay(true).ok();
+    let claim = |call: &Greeting| hub.claim(call.from as usize, call.purpose);
+    match timeout(PATIENCE, greeting::answer(&mut socket, &hub.roster, claim)).await {
+        Ok(Ok(call)) => adopt(&hub, call.from as usize, call.purpose, socket),
+        Ok(Err(Refusal::Mismatch(error))) => _ = hub.fail(error),
+        Ok(Err(Refusal::Secret(host))) if hub.roster.others().any(|it| it == host as usize) => {
+            let what = format!("a caller at {} has another {SECRET}", from.ip());
+            if hub.note_wrong_secret(host as usize, &what) {
+                hub.monitor.note(format!("{what}, and was dropped; still waiting for host {host}"));
+            }
+        }
+        _ => {}
+    }
+}
+
+async fn call(hub: Arc<Hub>, host: usize) {
+    let name = hub.roster.name(host);
+    for purpose in [Purpose::Control, Purpose::Rows] {
+        let mut pause = FIRST_PAUSE;
+        let socket = loop {
+            let error = match call_once(&hub, host, purpose).await {
+                Ok(socket) => break socket,
+                Err(Refusal::Stray(error)) => {
+                    hub.note_obstacle(host, error);
+                    sleep(pause).await;
+                    pause = (pause + pause / 4).min(LONGEST_PAUSE);
+                    continue;
+                }
+                Err(Refusal::Mismatch(error)) => error,
+                Err(Refusal::Secret(_)) => Error::call(format_args!(
+                    "{name} and host {} differ in {SECRET}; give every host the same value",
+                    hub.roster.me
+                )),
+                Err(Refusal::Taken) => Error::call(format_args!(
+                    "{name} has met another host {} already; give each host its own --host-index",
+                    hub.roster.me
+                )),
+            };
+            hub.fail(error);
+            return;
+        };
+        adopt(&hub, host, purpose, socket);
+    }
+}
+
+async fn call_once(hub: &Hub, host: usize, purpose: Purpose) -> Result<TcpStream, Refusal> {
+    let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "nothing answers there");
+    let mut socket = Err(io::Error::other("its name has no address"));
+    for place in resolve(&hub.roster.addresses[host]).await? {
+        if socket.is_err() {
+            socket = timeout(PATIENCE, TcpStream::connect(place)).await.map_err(silent).flatten();
+        }
+    }
+    let mut socket = socket?;
+    socket.set_nodelay(true)?;
+    let greeting = Greeting::new(&hub.roster, host as u32, purpose)?;
+    timeout(PATIENCE, greeting::call(&mut socket, &hub.roster, greeting))
+        .await
+        .map_err(silent)??;
+    Ok(socket)
+}
+
+/// Puts a proven connection to its use.
+fn adopt(hub: &Arc<Hub>, host: usize, purpose: Purpose, socket: TcpStream) {
+    if purpose == Purpose::Control {
+        return control::start(hub, host, socket);
+    }
+    SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE)).ok();
+    match socket.into_std().and_then(|socket| socket.set_nonblocking(false).map(|()| socket)) {
+        Ok(socket) => hub.attach_wire(host, socket),
+        Err(error) => _ = hub.fail_here(Error::io(hub.roster.name(host), &error)),
+    }
+}

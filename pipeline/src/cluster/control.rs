@@ -1,0 +1,146 @@
+//! The connection on which two hosts exchange heartbeats, small values and the job's first error.
+//!
+//! It has a thread to itself, so a host whose workers are busy or blocked still answers. Each
+//! message is a little-endian `u32` of its size, then JSON.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use keyship_artifacts::{Error, ErrorKind};
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::time::{sleep, timeout};
+
+use super::hub::Hub;
+
+const BEAT: Duration = Duration::from_millis(200);
+/// When the rows' connection breaks, word of the real cause has this long to arrive.
+const BEATS_FOR_A_CAUSE: u32 = 10;
+/// An error's kind travels as its place here.
+const KINDS: [ErrorKind; 6] = {
+    use ErrorKind::{FetchAgain, FixCall, FixInput, Retry, Review, Upgrade};
+    [Retry, FixCall, FixInput, FetchAgain, Upgrade, Review]
+};
+
+/// What one host tells another. `Failure` and `Done` are last words.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum Message {
+    /// With the bytes sent so far on the rows' connection.
+    Beat(u64),
+    Value(String),
+    Failure(usize, String),
+    Done,
+}
+
+impl Message {
+    pub(super) fn failure(error: &Error) -> Self {
+        let kind = KINDS.iter().position(|&kind| kind == error.kind());
+        Self::Failure(kind.unwrap_or(0), error.to_string())
+    }
+}
+
+/// What the listening half of a connection tells the half that keeps watch.
+#[derive(Default)]
+struct Heard {
+    anything: AtomicBool,
+    last_words: AtomicBool,
+    bytes_sent: AtomicU64,
+}
+
+/// Serves the connection to `host` from now on.
+pub(super) fn start(hub: &Arc<Hub>, host: usize, socket: TcpStream) {
+    let Some(outbox) = hub.open_link(host) else { return };
+    let (hub, (reader, writer)) = (hub.clone(), socket.into_split());
+    tokio::spawn(async move {
+        let heard = Heard::default();
+        let talk = async {
+            // A failed write shows on the reading side too, after whatever is still to be read.
+            tokio::join!(speak(&hub, host, writer, outbox), listen(&hub, host, reader, &heard))
+                .0
+                .ok();
+            hub.close_link();
+        };
+        tokio::join!(talk, keep_watch(&hub, host, &heard));
+    });
+}
+
+async fn speak(
+    hub: &Hub,
+    host: usize,
+    mut socket: OwnedWriteHalf,
+    mut outbox: UnboundedReceiver<Message>,
+) -> io::Result<()> {
+    loop {
+        let queued = timeout(BEAT, outbox.recv()).await.ok().flatten();
+        let message = queued.unwrap_or_else(|| Message::Beat(hub.wire(host).sent()));
+        let json = serde_json::to_vec(&message)?;
+        socket.write_all(&[&(json.len() as u32).to_le_bytes()[..], &json].concat()).await?;
+        if matches!(message, Message::Failure(..) | Message::Done) {
+            return Ok(());
+        }
+    }
+}
+
+async fn listen(hub: &Hub, host: usize, socket: OwnedReadHalf, heard: &Heard) {
+    let mut socket = BufReader::new(socket);
+    loop {
+        match read(&mut socket, heard).await {
+            Ok(Message::Beat(bytes)) => heard.bytes_sent.store(bytes, Relaxed),
+            Ok(Message::Value(value)) => hub.deliver(host, value),
+            Ok(Message::Failure(kind, message)) => {
+                let kind = KINDS.get(kind).copied().unwrap_or(ErrorKind::Retry);
+                break hub.hear_failure(host, Error::new(kind, message));
+            }
+            Ok(Message::Done) => break hub.hear_done(host),
+            Err(_) => {
+                break hub
+                    .lose(host, "is gone: it was killed, ran out of memory or lost its network");
+            }
+        }
+    }
+    heard.last_words.store(true, Relaxed);
+}
+
+async fn read(socket: &mut BufReader<OwnedReadHalf>, heard: &Heard) -> io::Result<Message> {
+    let size = socket.read_u32_le().await?;
+    // Grown as it arrives, and every piece is a sign of life.
+    let (mut json, mut rest) = (Vec::new(), socket.take(size.into()));
+    while rest.read_buf(&mut json).await? > 0 {
+        heard.anything.store(true, Relaxed);
+    }
+    Ok(serde_json::from_slice(&json)?)
+}
+
+/// Time is counted in beats, so that a host that was itself paused does not blame the others.
+async fn keep_watch(hub: &Hub, host: usize, heard: &Heard) {
+    let (wire, limit) = (hub.wire(host), hub.roster.host_timeout);
+    let (mut silent, mut stalled, mut broken, mut received) = (0, 0, 0, 0);
+    let count = |beats: u32, goes_on: bool| if goes_on { beats + 1 } else { 0 };
+    let (me, time) = (hub.roster.me, humantime::format_duration(limit));
+    loop {
+        sleep(BEAT).await;
+        let before = std::mem::replace(&mut received, wire.received());
+        let is_owed = wire.is_read() && received < heard.bytes_sent.load(Relaxed);
+        silent =
+            count(silent, !heard.anything.swap(false, Relaxed) && !heard.last_words.load(Relaxed));
+        stalled = count(stalled, is_owed && received == before && !hub.is_committing());
+        broken = count(broken, wire.is_broken() && !hub.is_committing());
+        let cause = if BEAT * silent >= limit {
+            format!(
+                "has not answered host {me} for {time} (--host-timeout): it is frozen or cut off"
+            )
+        } else if BEAT * stalled >= limit + BEAT * 2 {
+            format!("sends rows that have not reached host {me} for {time} (--host-timeout)")
+        } else if broken >= BEATS_FOR_A_CAUSE {
+            format!("lost the connection that carries its rows to host {me}")
+        } else {
+            continue;
+        };
+        return hub.lose(host, &cause);
+    }
+}

@@ -1,0 +1,299 @@
+//! What this host knows of the job, shared between its workers and its connections.
+//!
+//! The first error is final, and is passed on to every host before any connection closes. Once
+//! a host is ready to commit, only host 0 can end the job for it; so all report one outcome.
+
+use std::collections::VecDeque;
+use std::fmt::Display;
+use std::net::TcpStream;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use keyship_artifacts::{Error, Result};
+use tokio::sync::Notify;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+
+use super::control::Message;
+use super::greeting::Purpose;
+use super::wire::Wire;
+use crate::Monitor;
+use crate::options::Roster;
+
+/// A message names no more absent hosts than this.
+const MOST_NAMED: usize = 3;
+
+pub(super) struct Hub {
+    pub(super) roster: Roster,
+    pub(super) monitor: Monitor,
+    /// Wakes the control thread when the state has changed.
+    pub(super) stirred: Notify,
+    failure: OnceLock<Error>,
+    /// By host. This host's own are unused.
+    wires: Vec<Arc<Wire>>,
+    outboxes: Vec<UnboundedSender<Message>>,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Phase {
+    #[default]
+    Working,
+    Committing,
+    /// The outcome is known, and nothing that befalls a host changes it.
+    Concluded,
+}
+
+#[derive(Default)]
+struct State {
+    phase: Phase,
+    is_listening: bool,
+    is_closing: bool,
+    open_links: usize,
+    peers: Vec<Peer>,
+}
+
+#[derive(Default)]
+struct Peer {
+    /// What waits to be sent, until there is a connection to take it.
+    unsent: Option<UnboundedReceiver<Message>>,
+    claimed: Vec<Purpose>,
+    inbox: VecDeque<String>,
+    is_done: bool,
+    /// Why it has not been reached so far.
+    obstacle: Option<String>,
+}
+
+impl Hub {
+    pub(super) fn new(roster: Roster, monitor: &Monitor) -> Self {
+        let channel = |_| {
+            let (outbox, unsent) = unbounded_channel();
+            (outbox, Peer { unsent: Some(unsent), ..Peer::default() })
+        };
+        let (outboxes, peers) = roster.addresses.iter().map(channel).unzip();
+        Self {
+            wires: roster.addresses.iter().map(|_| Arc::default()).collect(),
+            roster,
+            monitor: monitor.clone(),
+            stirred: Notify::new(),
+            failure: OnceLock::new(),
+            outboxes,
+            state: Mutex::new(State { peers, ..State::default() }),
+            changed: Condvar::new(),
+        }
+    }
+
+    pub(super) fn wire(&self, host: usize) -> &Arc<Wire> {
+        &self.wires[host]
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let result = change(&mut self.state());
+        self.changed.notify_all();
+        self.stirred.notify_one();
+        result
+    }
+
+    fn wait_for<T>(&self, mut ready: impl FnMut(&mut State) -> Option<T>) -> T {
+        let mut state = self.state();
+        loop {
+            if let Some(result) = ready(&mut state) {
+                return result;
+            }
+            state = self.changed.wait(state).unwrap_or_else(PoisonError::into_inner);
+        }
+    }
+}
+
+/// Connecting.
+impl Hub {
+    pub(super) fn set_listening(&self) {
+        self.change(|state| state.is_listening = true);
+    }
+
+    /// Whether this is the first such connection from `host`.
+    pub(super) fn claim(&self, host: usize, purpose: Purpose) -> bool {
+        let claimed = &mut self.state().peers[host].claimed;
+        let is_free = !claimed.contains(&purpose);
+        claimed.extend(is_free.then_some(purpose));
+        is_free
+    }
+
+    pub(super) fn open_link(&self, host: usize) -> Option<UnboundedReceiver<Message>> {
+        self.change(|state| state.peers[host].unsent.take().inspect(|_| state.open_links += 1))
+    }
+
+    pub(super) fn close_link(&self) {
+        self.change(|state| state.open_links -= 1);
+    }
+
+    pub(super) fn attach_wire(&self, host: usize, socket: TcpStream) {
+        self.change(|_| self.wires[host].attach(socket));
+    }
+
+    pub(super) fn note_obstacle(&self, host: usize, obstacle: impl Display) {
+        self.state().peers[host].obstacle = Some(obstacle.to_string());
+    }
+
+    /// Returns whether that is the first news of `host`.
+    pub(super) fn note_wrong_secret(&self, host: usize, what: &str) -> bool {
+        self.state().peers[host].obstacle.replace(what.into()).is_none()
+    }
+
+    /// The hosts that this one is not yet connected to; itself, while it does not listen.
+    pub(super) fn absent(&self) -> Vec<usize> {
+        self.absent_in(&self.state())
+    }
+
+    fn absent_in(&self, state: &State) -> Vec<usize> {
+        let is_absent = |&host: &usize| {
+            if host == self.roster.me {
+                return !state.is_listening;
+            }
+            state.peers[host].unsent.is_some() || !self.wires[host].is_attached()
+        };
+        (0..self.wires.len()).filter(is_absent).collect()
+    }
+
+    /// The absent hosts in words, each with what is known of the reason.
+    pub(super) fn describe_absent(&self) -> String {
+        let (absent, state) = (self.absent(), self.state());
+        let describe = |&host: &usize| match &state.peers[host].obstacle {
+            Some(obstacle) => format!("{} [{obstacle}]", self.roster.name(host)),
+            None => self.roster.name(host),
+        };
+        let named = absent.iter().take(MOST_NAMED).map(describe).collect::<Vec<_>>().join(", ");
+        match absent.len().saturating_sub(MOST_NAMED) {
+            0 => named,
+            more => format!("{named} and {more} more"),
+        }
+    }
+
+    pub(super) fn wait_for_all(&self) -> Result<()> {
+        self.wait_for(|state| match self.check() {
+            Ok(()) => self.absent_in(state).is_empty().then_some(Ok(())),
+            failed => Some(failed),
+        })
+    }
+}
+
+/// Talking.
+impl Hub {
+    pub(super) fn send(&self, host: usize, message: Message) {
+        // If the connection is gone, its loss has been reported.
+        self.outboxes[host].send(message).ok();
+    }
+
+    pub(super) fn broadcast(&self, message: &Message) {
+        self.roster.others().for_each(|host| self.send(host, message.clone()));
+    }
+
+    pub(super) fn deliver(&self, host: usize, value: String) {
+        self.change(|state| state.peers[host].inbox.push_back(value));
+    }
+
+    /// The next value from `host`. One that has arrived counts even if the job has failed since.
+    pub(super) fn receive(&self, host: usize) -> Result<String> {
+        let received = self.wait_for(|state| {
+            let peer = &mut state.peers[host];
+            let is_over = peer.is_done || self.failure.get().is_some();
+            peer.inbox.pop_front().map(Some).or(is_over.then_some(None))
+        });
+        received.ok_or_else(|| {
+            self.fail(Error::retry(format_args!("{} left the job early", self.roster.name(host))))
+        })
+    }
+
+    pub(super) fn hear_done(&self, host: usize) {
+        self.change(|state| state.peers[host].is_done = true);
+    }
+
+    /// Says goodbye, unless an error has been this host's last word.
+    pub(super) fn close(&self) {
+        self.broadcast(&Message::Done);
+        self.change(|state| (state.is_closing, state.phase) = (true, Phase::Concluded));
+    }
+
+    pub(super) fn is_closing(&self) -> bool {
+        self.state().is_closing
+    }
+
+    pub(super) fn has_open_links(&self) -> bool {
+        self.state().open_links > 0
+    }
+}
+
+/// Failing.
+impl Hub {
+    pub(super) fn check(&self) -> Result<()> {
+        self.failure.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Ends the job on all hosts with `error` unless it has failed already; returns its first error.
+    pub(super) fn fail(&self, error: Error) -> Error {
+        self.change(|_| self.record(error))
+    }
+
+    /// [`Hub::fail`] for an error that arose on this host.
+    pub(super) fn fail_here(&self, error: Error) -> Error {
+        self.fail(error.at(self.roster.name(self.roster.me)))
+    }
+
+    fn record(&self, error: Error) -> Error {
+        let first = self.failure.get_or_init(|| {
+            self.broadcast(&Message::failure(&error));
+            self.monitor.set_failure(Some(error.clone()));
+            self.wires.iter().for_each(|wire| wire.cut());
+            error
+        });
+        first.clone()
+    }
+
+    pub(super) fn interrupt(&self) {
+        let name = self.roster.name(self.roster.me);
+        let error = Error::retry(format_args!("{name}: interrupted; the table is as it was"));
+        if self.failure.get().is_none() && !self.is_committing() {
+            self.change(|state| (state.phase == Phase::Working).then(|| self.record(error)));
+        }
+    }
+
+    pub(super) fn hear_failure(&self, host: usize, error: Error) {
+        self.fail_for(host, |_| error);
+    }
+
+    /// Gives `host` up for `cause`.
+    pub(super) fn lose(&self, host: usize, cause: &str) {
+        self.fail_for(host, |phase| {
+            let result = match phase {
+                Phase::Working => "nothing was published, so run the job again",
+                _ => "it may or may not have published the version, and a rerun is safe",
+            };
+            Error::retry(format_args!("{} {cause}; {result}", self.roster.name(host)))
+        });
+    }
+
+    fn fail_for(&self, host: usize, error: impl FnOnce(Phase) -> Error) {
+        self.change(|State { phase, .. }| {
+            if *phase == Phase::Working || (*phase == Phase::Committing && host == 0) {
+                self.record(error(*phase));
+            }
+        });
+    }
+
+    /// Passes the point of no return, unless the job has failed.
+    pub(super) fn begin_commit(&self) -> Result<()> {
+        self.change(|state| self.check().map(|()| state.phase = Phase::Committing))
+    }
+
+    pub(super) fn end_commit(&self) {
+        self.change(|state| state.phase = Phase::Concluded);
+    }
+
+    /// Whether the commit has begun, after which no more rows move.
+    pub(super) fn is_committing(&self) -> bool {
+        self.state().phase != Phase::Working
+    }
+}
