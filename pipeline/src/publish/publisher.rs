@@ -1,5 +1,6 @@
 //! One writer's whole dealings with a table: read the base version, ship shards, commit.
 
+use std::fs::DirEntry;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use keyship_artifacts::{Digest, Error, ErrorKind, Result, paths};
 use keyship_store::{Published, Store, block_on};
 use tempfile::{TempDir, TempPath};
 
-use super::claim::names_of;
+use super::claim::{Side, names_of};
 use super::commit::{self, Head, is_damage};
 use super::lease::Lease;
 use super::location::check_writable;
@@ -285,7 +286,9 @@ impl NewFolder {
     fn if_absent(store: &Store) -> Option<Self> {
         let dir = store.local_dir()?;
         let absent = dir.ancestors().take_while(|dir| !dir.exists()).map(Path::to_owned).collect();
-        let is_unused = dir.read_dir().map_or(true, |mut files| files.next().is_none());
+        // The other hosts of a cluster may have taken their leases already.
+        let is_lease = |file: DirEntry| file.file_name() == Side::Writer.folder();
+        let is_unused = dir.read_dir().map_or(true, |files| files.flatten().all(is_lease));
         is_unused.then(|| Self { store: store.clone(), absent, names: Vec::new() })
     }
 }
