@@ -51,7 +51,7 @@ fn a_cluster_builds_from_and_to_a_bucket_with_compression_an_index_and_a_link() 
     let cities: String = (0..50).map(|city| format!("city {city},{}\n", city * 1000)).collect();
     sandbox.write("cities.csv", format!("name,people\n{cities}"));
     sandbox.run("build cities.csv --key name --shards 3 --to s3://bucket/cities").ok();
-    let line = "build s3://bucket/in --key id --shards 4 --workers 2 --compress --also-by note \
+    let line = "build s3://bucket/in/ --key id --shards 4 --workers 2 --compress --also-by note \
                 --link city=s3://bucket/cities --json --to s3://bucket/table";
     // The second version inherits the first one's routing and codebook.
     for edition in [1, 2] {

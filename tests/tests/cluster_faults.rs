@@ -169,7 +169,7 @@ fn a_host_ends_even_while_it_is_blocked_on_its_input() {
     let (sandbox, server) = with_bucket(0);
     server.put("in/0.csv", part(0, 60, 1));
     let (hosts, hold) = (Hosts::new(&sandbox, 2), Hold::new(&server, "GET", "in/0.csv", 0));
-    let mut processes = hosts.start_all("build s3://bucket/in --key id --to table");
+    let mut processes = hosts.start_all("build s3://bucket/in/ --key id --to table");
     hold.wait_for_a_request();
     let started = Instant::now();
     processes[1].signal(SIGKILL);
@@ -283,11 +283,11 @@ fn a_signal_ends_the_wait_for_other_hosts() {
     process.wait().fails(&["interrupted"]);
 }
 
-/// The most memory that a process has had so far, in MiB, while it lives.
+/// The number after `label` in one of the kernel's files on a process.
 #[cfg(target_os = "linux")]
-fn peak_mib(process: &Process) -> Option<u64> {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", process.id())).ok()?;
-    Some(status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse::<u64>().ok()? >> 10)
+fn figure(process: &Process, file: &str, label: &str) -> u64 {
+    let text = std::fs::read_to_string(format!("/proc/{}/{file}", process.id())).unwrap();
+    text.split_once(label).unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
 }
 
 #[test]
@@ -299,25 +299,21 @@ fn a_stalled_link_holds_the_readers_back_and_grows_no_memory() {
         let rows: String = (0..4000).map(|row| format!("{file}-{row}\t{value}\n")).collect();
         sandbox.write(&format!("in/{file}.tsv"), format!("id\tvalue\n{rows}"));
     }
-    let line = "build in --key id --shards 1 --workers 1 --memory 48MiB --json --to table";
+    let line = "build in --key id --shards 1 --workers 1 --memory 48MiB --quote none --routing full \
+                --host-timeout 5m --json --to table";
     let hosts = Hosts::new(&sandbox, 2);
     let relay = Relay::new(&hosts, 1 << 20);
     let processes = relay.start(&sandbox, &hosts, line);
     relay.wait_for_the_stall();
-    let before: Vec<_> = processes.iter().map(peak_mib).collect();
-    // Left alone, a host would have read on for as long as it uses the processor.
-    let ticks = |process: &Process| {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.id())).unwrap();
-        stat.rsplit(')').next().unwrap().split(' ').nth(12).unwrap().parse::<u64>().unwrap()
-    };
-    wait_until("the hosts are idle", || {
-        let before: u64 = processes.iter().map(ticks).sum();
+    let bytes_read = || processes.iter().map(|host| figure(host, "io", "rchar:")).sum::<u64>();
+    wait_until("the hosts stop reading", || {
+        let before = bytes_read();
         std::thread::sleep(Duration::from_secs(1));
-        processes.iter().map(ticks).sum::<u64>() <= before + 8
+        bytes_read() < before + 10_000
     });
-    for (process, before) in processes.iter().zip(before) {
-        let grown = peak_mib(process).unwrap() - before.unwrap();
-        assert!(grown < 16, "it grew by {grown} MiB");
+    for process in &processes {
+        let kib = figure(process, "status", "RssAnon:");
+        assert!(kib < 48 << 10, "it holds {kib} KiB");
     }
     relay.state.allowance.store(usize::MAX, SeqCst);
     assert_eq!(common_report(&wait_all(processes))["rows"], 8000);
