@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Files, Form, Opened, value_if};
 use crate::timing::{BATCH, Reader};
-use crate::workloads::{ABSENT, Probe, Workload, fingerprint};
+use crate::workloads::{ABSENT, ITEM_BYTES, Kind, Probe, Workload, fingerprint};
 
 /// What it is given is random already, for which its docs advise no further hash.
 type Function = DefaultPtrHash<NoHash, u64>;
@@ -33,13 +33,21 @@ fn hash(key: &[u8]) -> u64 {
     key.try_into().map_or_else(|_| xxh3_64(key), u64::from_le_bytes)
 }
 
+fn width(kind: Kind) -> Option<usize> {
+    match kind {
+        Kind::Integer => Some(8),
+        Kind::Item => Some(ITEM_BYTES),
+        Kind::Text | Kind::Items => None,
+    }
+}
+
 fn row_width(workload: &Workload) -> Option<usize> {
-    Some(workload.key.width()? + workload.value.width()?)
+    Some(width(workload.key)? + width(workload.value)?)
 }
 
 fn make(workload: &Workload, folder: &Path) -> Result<()> {
     // A key of varying size is stored behind two bytes of length.
-    let header = if workload.key.width().is_some() { 0 } else { 2 };
+    let header = if width(workload.key).is_some() { 0 } else { 2 };
     let (mut hashes, mut lengths) = (Vec::new(), Vec::new());
     workload.each(|key, value| {
         hashes.push(hash(key));
@@ -106,7 +114,7 @@ impl<const FIXED: bool> Layout<FIXED> {
             offsets: (!FIXED).then(|| map(&folder.join("offsets"))).transpose()?,
             rows: map(&folder.join("rows"))?,
             row_width: row_width(workload).unwrap_or(0),
-            keys_vary: workload.key.width().is_none(),
+            keys_vary: width(workload.key).is_none(),
         })))
     }
 

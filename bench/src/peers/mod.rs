@@ -55,6 +55,16 @@ struct Files {
 
 /// What stands beside keyship on `workload`: those that are selected and installed.
 pub fn lineup(bench: &Bench, report: &mut Report, workload: &Workload) -> Vec<Peer> {
+    lineup_of(bench, report, workload, |_| true)
+}
+
+/// The part of the [`lineup`] whose names are `wanted`.
+pub fn lineup_of(
+    bench: &Bench,
+    report: &mut Report,
+    workload: &Workload,
+    wanted: impl Fn(&str) -> bool,
+) -> Vec<Peer> {
     let peer = |name, form| Peer { name, role: Role::Peer, form };
     let mut all = vec![
         Peer::keyship("keyship", &[]),
@@ -80,7 +90,7 @@ pub fn lineup(bench: &Bench, report: &mut Report, workload: &Workload) -> Vec<Pe
         all.retain(|peer| is_usual(peer.name, workload.name, bench.size));
     }
     all.retain(|peer| match peer.form {
-        _ if !bench.options.wants_peer(peer.name) => false,
+        _ if !(bench.options.wants_peer(peer.name) && wanted(peer.name)) => false,
         Form::Missing(way_out) => {
             report.skip(peer.name, way_out);
             false

@@ -29,8 +29,8 @@ fn measure(
     hits: &Probes,
     huge: bool,
 ) -> Result<()> {
-    let mut peers = peers::lineup(bench, report, workload);
-    peers.retain(|peer| CLOSEST.contains(&peer.name) || !bench.options.peers.is_empty());
+    let wanted = |name: &str| CLOSEST.contains(&name) || !bench.options.peers.is_empty();
+    let peers = peers::lineup_of(bench, report, workload, wanted);
     let mut contenders = contender::gather(bench, report, workload, &peers, hits);
     let size = if huge { "huge" } else { "small" };
     let mut table = Table::new(format!("{}: {size} pages for all", workload.name), "");

@@ -43,8 +43,7 @@ fn lineup(
         };
         Peer::keyship(name, flags).through(name, access)
     });
-    let mut theirs = peers::lineup(bench, report, workload);
-    theirs.retain(|peer| named.contains(&peer.name));
+    let theirs = peers::lineup_of(bench, report, workload, |name| named.contains(&name));
     ours.chain(theirs).collect()
 }
 

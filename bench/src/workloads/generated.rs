@@ -2,9 +2,7 @@
 
 use fastrand::Rng;
 
-use super::Record;
-
-pub const ITEM_BYTES: usize = 10;
+use super::{ITEM_BYTES, Record};
 
 /// Where each of eight clusters starts among twelve items: 1.5 items a hash. The post gives no
 /// sizes; at 2 a hash, the reverse table would pass cdb's limit of 4 GiB.

@@ -12,11 +12,13 @@ use anyhow::{Result, bail};
 
 use crate::options::Options;
 pub use contents::HOW_TO_GET_CONTENTS;
-pub use generated::{ITEM_BYTES, mix};
+pub use generated::mix;
 pub use input::Input;
 pub use probes::{ABSENT, Probe, Probes, fingerprint};
 
 pub const NAMES: [&str; 5] = ["ids", "urls", "contents", "hash-items", "item-hash"];
+
+pub const ITEM_BYTES: usize = 10;
 
 /// What a key or a value is. Peers without types get the same bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,17 +30,6 @@ pub enum Kind {
     Item,
     /// Items, end to end.
     Items,
-}
-
-impl Kind {
-    /// The length, if it is always the same.
-    pub fn width(self) -> Option<usize> {
-        match self {
-            Self::Integer => Some(8),
-            Self::Item => Some(ITEM_BYTES),
-            Self::Text | Self::Items => None,
-        }
-    }
 }
 
 /// A buffer for one row.
