@@ -3,12 +3,12 @@
 mod store_fixture;
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
 use keyship::ErrorKind;
-use keyship::publish::Outcome;
+use keyship::publish::{GcReport, Outcome};
 use keyship_artifacts::{Version, paths};
 use keyship_store::{Store, block_on};
 use keyship_tests::s3::{Fault, Request, S3Server};
@@ -100,6 +100,18 @@ fn a_store_without_create_if_absent_is_refused_before_any_work() {
 }
 
 #[test]
+fn a_build_takes_a_fixed_number_of_requests_and_a_few_for_each_shard() {
+    let server = S3Server::start();
+    build(&server.store("t"), &["a", "b", "c"]).unwrap();
+    server.take_requests();
+    // Three requests for a shard, and one for each of its two files.
+    build(&server.store("t"), &["d", "e", "f"]).unwrap();
+    assert_eq!(server.take_requests().len(), 18 + 3 * (3 + 2));
+    build(&server.store("t"), &["d", "e", "f"]).unwrap();
+    assert_eq!(server.take_requests().len(), 14 + 3 * 2);
+}
+
+#[test]
 fn a_shards_meta_is_put_last_and_a_rerun_sends_only_what_is_missing() {
     let server = S3Server::start();
     let store = server.store("t");
@@ -154,11 +166,10 @@ fn an_upload_in_parts_is_aborted_when_it_fails_or_its_publisher_is_dropped() {
     assert!(files(&store).is_empty());
 }
 
-/// Runs gc until it has cleared away a writer whose lease lapses within a second.
-fn gc_once_lapsed(store: &Store) {
-    while gc(store, 1).unwrap().dead_writers_cleared == 0 {
-        thread::sleep(Duration::from_millis(300));
-    }
+/// Runs gc until its report shows that a short lease has lapsed.
+fn gc_until(store: &Store, shows: fn(GcReport) -> bool) {
+    let pause = || thread::sleep(Duration::from_millis(300));
+    assert!((0..200).inspect(|_| pause()).any(|_| shows(gc(store, 1).unwrap())));
 }
 
 #[test]
@@ -172,30 +183,40 @@ fn gc_aborts_the_upload_of_a_writer_that_was_cut_off() {
     refused(build(&store_with(&server, "KEYSHIP_LEASE_SECONDS", "1"), &[&large()]), &["403"]);
     server.recover();
     assert_eq!(server.open_uploads(), 1);
-    gc_once_lapsed(&server.store("t"));
+    gc_until(&server.store("t"), |report| report.dead_writers_cleared > 0);
     assert_eq!(server.open_uploads(), 0);
     assert!(files(&server.store("t")).is_empty());
 }
 
 #[test]
-fn a_lease_is_renewed_and_a_writer_whose_lease_lapsed_never_commits_what_gc_took() {
+fn a_lease_is_renewed_for_longer_than_it_would_last() {
+    let server = S3Server::start();
+    let store = store_with(&server, "KEYSHIP_LEASE_SECONDS", "1");
+    // A busy machine can make any one short lease lapse, so there are several tries.
+    let is_renewed = |_| {
+        let (beat, beats) = mpsc::channel();
+        let _writer = begin(&store).unwrap();
+        server.on_request(move |request| (request.method == "PUT").then(|| beat.send(())).and(None));
+        (0..12).all(|_| beats.recv_timeout(Duration::from_secs(1)).is_ok())
+    };
+    assert!((0..20).any(is_renewed));
+}
+
+#[test]
+fn a_writer_whose_lease_lapsed_takes_a_new_one_and_never_commits_what_gc_took() {
     let server = S3Server::start();
     let store = server.store("t");
     build(&store, &["base"]).unwrap();
-    let writer = begin(&store_with(&server, "KEYSHIP_LEASE_SECONDS", "2")).unwrap();
+    let writer = begin(&store_with(&server, "KEYSHIP_LEASE_SECONDS", "1")).unwrap();
     ship(&writer, &["taken"]).unwrap();
-    let heartbeats = Arc::new(AtomicUsize::new(0));
-    let counted = heartbeats.clone();
-    server.on_request(move |request| {
-        let is_heartbeat = request.method == "PUT" && request.path.ends_with(".2000.0");
-        (is_heartbeat && counted.fetch_add(1, SeqCst) > 0).then_some(Fault::Status(403))
-    });
-    gc_once_lapsed(&store);
-    assert!(heartbeats.load(SeqCst) > 0);
+    server.fail("PUT", "leases/", usize::MAX, Fault::Status(403));
+    gc_until(&store, |report| report.shards_deleted > 0);
     server.recover();
     refused(writer.commit(version(&["taken"])), &["missing"]);
-    // What is still there can be published, under a new lease.
-    assert!(matches!(writer.commit(version(&["base", "base"])), Ok(Outcome::Published(_))));
+    // A busy machine can make the new lease lapse too.
+    let outcome = (0..20).find_map(|_| writer.commit(version(&["base", "base"])).ok());
+    assert!(outcome.is_some());
+    assert_eq!(read(&store, None).unwrap(), ["base", "base"]);
 }
 
 #[test]

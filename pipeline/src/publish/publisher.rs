@@ -167,7 +167,7 @@ impl Publisher {
         self.flush()?;
         let digest = new.manifest.digest();
         let is_same = |entry: &LogEntry| entry.manifest == digest && new.applied.is_empty();
-        if !self.force && !self.base().is_some_and(|base| base.entry.manifest == digest) {
+        if !self.force && self.base().is_none_or(|base| base.entry.manifest != digest) {
             gates::check(self.store(), self.base(), &new.manifest)?;
         }
         block_on(async {
