@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 use glob::{MatchOptions, Pattern};
-use keyship_artifacts::{Error, Result};
+use keyship_artifacts::{Error, ErrorKind, Result};
 use keyship_store::{display_location, is_url};
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 
@@ -169,37 +169,32 @@ fn add_local(path: &Path, found: &Metadata, given: usize, files: &mut Vec<Found>
     Ok(())
 }
 
+/// A name in a bucket is a folder if anything lies below it, and else an object. Stores differ
+/// too much in what they say about a folder's own name to ask about that first.
 fn find_remote(input: &str, files: &mut Vec<Found>) -> Result<()> {
+    let is_web = input.get(..4).is_some_and(|scheme| scheme.eq_ignore_ascii_case("http"));
+    let before = files.len();
+    let listed = if is_web { Ok(()) } else { list_remote(input, files) };
+    let (store, path) = keyship_store::open_url(input)?;
+    let names_an_object =
+        is_web || !(path.is_root() || input.ends_with('/') || input.contains('*'));
+    // A policy may allow reading an object but not listing.
+    let may_exist = listed.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::FixCall);
+    if files.len() > before || !names_an_object || !may_exist {
+        return listed;
+    }
+    match keyship_store::block_on(store.head(&path)) {
+        Ok(object) => files.push(remote(input, "", &store, object)),
+        Err(object_store::Error::NotFound { .. }) if !is_web => listed?,
+        Err(error) => return listed.and(Err(keyship_store::describe_error(shown(input), error))),
+    }
+    Ok(())
+}
+
+fn list_remote(input: &str, files: &mut Vec<Found>) -> Result<()> {
     let failed = |error| keyship_store::describe_error(shown(input), error);
-    if input.get(..4).is_some_and(|scheme| scheme.eq_ignore_ascii_case("http")) {
-        // A web server has no listing.
-        let (store, path) = keyship_store::open_url(input)?;
-        let object = keyship_store::block_on(store.head(&path)).map_err(failed)?;
-        files.push(remote(input, "", &store, object));
-        return Ok(());
-    }
+    // A listed name such as `a[1].csv` does not match itself, and is then found as an object.
     let is_glob = input.contains(WILDCARDS);
-    if !input.ends_with('/') && !input.contains('*') {
-        let (store, path) = keyship_store::open_url(input)?;
-        if !path.is_root() {
-            match keyship_store::block_on(store.head(&path)) {
-                // An empty object may only mark a folder.
-                Ok(object) if object.size == 0 => {
-                    let before = files.len();
-                    find_remote(&format!("{input}/"), files)?;
-                    files
-                        .extend((files.len() == before).then(|| remote(input, "", &store, object)));
-                    return Ok(());
-                }
-                Ok(object) => {
-                    files.push(remote(input, "", &store, object));
-                    return Ok(());
-                }
-                Err(object_store::Error::NotFound { .. }) => {}
-                Err(error) => return Err(failed(error)),
-            }
-        }
-    }
     let (root, pattern) = input.split_at(if is_glob { literal_prefix(input) } else { input.len() });
     let pattern = Pattern::new(pattern.trim_end_matches('/'));
     let pattern = pattern.map_err(|error| bad_pattern(input, &error))?;
