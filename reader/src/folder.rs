@@ -8,9 +8,12 @@ use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
 use keyship_artifacts::{Error, ErrorKind, Result, Version, paths};
 
+use crate::subset::Subset;
+
 /// A version whose manifest is locked. Clean-up in any process leaves its files alone.
 pub(crate) struct Held {
     pub(crate) entry: LogEntry,
+    pub(crate) subset: Subset,
     _lock: File,
 }
 
@@ -37,26 +40,39 @@ pub(crate) fn hold(root: &Path, wanted: Option<Version>) -> Result<(Held, Manife
     hold_version(root, wanted, "it is missing, most likely because gc collected that version")
 }
 
-/// The highest version in the log.
-pub(crate) fn newest(root: &Path) -> Result<Version> {
-    // Read first: the hint is written after its entry, so the listing cannot lack that entry.
-    let hint =
-        File::open(root.join(paths::LATEST)).and_then(|file| io::read_to_string(file.take(32)));
-    let hint = hint.ok().and_then(|text| text.trim().parse().ok()).map(Version);
-    let log = root.join(paths::LOG);
-    let mut listed = None;
+/// The versions in the log, oldest first.
+pub(crate) fn versions(root: &Path) -> Result<Vec<Version>> {
+    let (log, mut versions) = (root.join(paths::LOG), Vec::new());
     match fs::read_dir(&log) {
         Err(error)
             if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {}
         files => {
             let failed = |error| Error::io(log.display(), &error);
             for file in files.map_err(failed)? {
-                listed = listed
-                    .max(file.map_err(failed)?.file_name().to_str().and_then(paths::version_of));
+                versions
+                    .extend(file.map_err(failed)?.file_name().to_str().and_then(paths::version_of));
             }
         }
     }
-    if let Some(hint) = hint.filter(|&hint| Some(hint) > listed) {
+    versions.sort_unstable();
+    Ok(versions)
+}
+
+fn hint(root: &Path) -> Option<Version> {
+    let file = File::open(root.join(paths::LATEST)).ok()?;
+    io::read_to_string(file.take(32)).ok()?.trim().parse().ok().map(Version)
+}
+
+/// The highest version in the log.
+pub(crate) fn newest(root: &Path) -> Result<Version> {
+    // Read first: the hint is written after its entry, so the listing cannot lack that entry.
+    let hinted = hint(root);
+    let listed = versions(root)?.pop();
+    // Unless this is a replica that has just moved on, which the hint then shows.
+    if hinted > listed && hint(root) != hinted {
+        return newest(root);
+    }
+    if let Some(hint) = hinted.filter(|&hint| Some(hint) > listed) {
         let (entry, hint) = (root.join(paths::log_entry(hint)), root.join(paths::LATEST));
         let cause = format_args!("it is missing, though {} names it", hint.display());
         return Err(Error::damaged(entry.display(), cause));
@@ -71,12 +87,23 @@ pub(crate) fn newest(root: &Path) -> Result<Version> {
     })
 }
 
-fn hold_version(root: &Path, version: Version, if_missing: &str) -> Result<(Held, Manifest)> {
+pub(crate) fn read_entry(root: &Path, version: Version) -> Result<LogEntry> {
     let path = root.join(paths::log_entry(version));
     let file = File::open(&path).map_err(|error| Error::io(path.display(), &error))?;
-    let entry = LogEntry::decode(&read_small(&file, &path)?, version, &path.display())?;
+    LogEntry::decode(&read_small(&file, &path)?, version, &path.display())
+}
 
-    let path = root.join(paths::manifest(entry.manifest));
+fn hold_version(root: &Path, version: Version, if_missing: &str) -> Result<(Held, Manifest)> {
+    hold_entry(root, read_entry(root, version)?, if_missing)
+}
+
+/// Opens the version of `entry`, which need not be in the log yet.
+pub(crate) fn hold_entry(
+    root: &Path,
+    entry: LogEntry,
+    if_missing: &str,
+) -> Result<(Held, Manifest)> {
+    let (path, version) = (root.join(paths::manifest(entry.manifest)), entry.version);
     let missing = || {
         let message =
             format_args!("{}: version {version} needs it, but {if_missing}", path.display());
@@ -93,10 +120,11 @@ fn hold_version(root: &Path, version: Version, if_missing: &str) -> Result<(Held
         return Err(missing());
     }
     let manifest = Manifest::decode(&read_small(&file, &path)?, entry.manifest, &path.display())?;
-    Ok((Held { entry, _lock: file }, manifest))
+    let subset = Subset::read(root, entry.manifest)?;
+    Ok((Held { entry, subset, _lock: file }, manifest))
 }
 
-fn read_small(mut file: &File, path: &Path) -> Result<Vec<u8>> {
+pub(crate) fn read_small(mut file: &File, path: &Path) -> Result<Vec<u8>> {
     let failed = |error| Error::io(path.display(), &error);
     let size = file.metadata().map_err(failed)?.len();
     if size > MAX_MANIFEST_BYTES {

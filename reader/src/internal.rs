@@ -16,6 +16,9 @@ use keyship_artifacts::{Error, FileInfo, Result};
 pub use crate::key::KeyRecord;
 pub use crate::map::Access;
 use crate::map::{self, Map};
+#[cfg(feature = "sync")]
+pub use crate::replica::Sidecar;
+pub use crate::subset::Subset;
 
 /// How much of a shard a pass over it keeps in the process.
 const RESIDENT_BYTES: usize = 4 << 20;

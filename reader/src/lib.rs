@@ -49,10 +49,13 @@ pub mod hot;
 pub mod internal;
 mod key;
 mod map;
+#[cfg(feature = "sync")]
+mod replica;
 mod row;
 mod rows;
 mod schema;
 mod shards;
+mod subset;
 mod table;
 
 pub use batch::GetMany;
@@ -62,6 +65,8 @@ pub use key::Key;
 pub use keyship_artifacts::schema::{Column, DataType, TimeUnit};
 pub use keyship_artifacts::value::{Decimal, Fields, Items, Pairs, Value};
 pub use keyship_artifacts::{Error, ErrorKind, Result};
+#[cfg(feature = "sync")]
+pub use replica::{Replica, ReplicaBuilder, ReplicaStatus};
 pub use row::Row;
 pub use rows::{Rows, Scan};
 pub use schema::{ColumnHandle, ColumnRef};

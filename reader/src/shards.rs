@@ -6,12 +6,13 @@ use std::sync::{Arc, OnceLock};
 use keyship_artifacts::cpu::{Bmi2, Cpu, Portable};
 use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardInfo};
 use keyship_artifacts::shard::{Entry, Shard};
-use keyship_artifacts::{KeyHash, Result, paths};
+use keyship_artifacts::{Error, KeyHash, Result, paths};
 
 use crate::internal::{MappedShard, load_scheme};
 use crate::map::Access;
 use crate::row::Row;
 use crate::schema::Schema;
+use crate::subset::Subset;
 
 /// A table, or one of the indexes or linked tables that are attached to it.
 pub(crate) struct Shards {
@@ -21,6 +22,7 @@ pub(crate) struct Shards {
     pub(crate) indexes: Vec<(usize, Shards)>,
     slots: Box<[OnceLock<Box<MappedShard>>]>,
     pub(crate) infos: Vec<ShardInfo>,
+    pub(crate) subset: Subset,
     root: PathBuf,
     access: Access,
 }
@@ -48,6 +50,7 @@ impl Shards {
             indexes: attach(manifest.indexes)?,
             slots: manifest.shards.iter().map(|_| OnceLock::new()).collect(),
             infos: manifest.shards,
+            subset: Subset::default(),
             root: root.to_owned(),
             access: if is_for_disk { Access::Paged } else { access },
         })
@@ -70,6 +73,12 @@ impl Shards {
 
     #[cold]
     fn map(&self, number: u32) -> Result<&Shard> {
+        if !self.subset.contains(number) {
+            return Err(Error::call(format_args!(
+                "{}: this replica does not hold shard {number}; ask one that does, or sync that shard too",
+                self.root.display()
+            )));
+        }
         let info = &self.infos[number as usize];
         let folder = self.root.join(paths::shard(info.id()));
         let scheme = Arc::clone(&self.schema.scheme);
@@ -78,11 +87,16 @@ impl Shards {
         Ok(&self.slots[number as usize].get_or_init(|| Box::new(mapped)).shard)
     }
 
-    /// Checks every page, here and in the attached tables.
-    pub(crate) fn warm(&self) -> Result<()> {
-        (0..self.slots.len() as u32).try_for_each(|number| self.shard(number)?.check_all())?;
+    /// Maps and visits every shard that is held, here and in the attached tables.
+    pub(crate) fn visit(&self, visit: &dyn Fn(&Shard) -> Result<()>) -> Result<()> {
+        let mut held = (0..self.slots.len() as u32).filter(|&number| self.subset.contains(number));
+        held.try_for_each(|number| visit(self.shard(number)?))?;
         let links = self.schema.links.iter().filter_map(|(_, table)| table.as_ref());
-        self.indexes.iter().map(|(_, index)| index).chain(links).try_for_each(Self::warm)
+        self.indexes
+            .iter()
+            .map(|(_, index)| index)
+            .chain(links)
+            .try_for_each(|table| table.visit(visit))
     }
 
     /// The entry of a key record.

@@ -1,10 +1,11 @@
 //! One version of a table, and the ways to look into it.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::schema::Column;
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, KeyHash, Result, Version};
@@ -32,6 +33,8 @@ struct Snapshot {
     is_list: bool,
     hot: Option<Box<HotRows>>,
     held: Held,
+    /// How to open it again.
+    origin: (PathBuf, Options),
 }
 
 /// How to open a [`Table`].
@@ -82,12 +85,19 @@ impl Options {
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Table> {
         let path = path.as_ref();
         let (held, manifest) = folder::hold(path, self.version)?;
+        self.open_held(path, held, manifest)
+    }
+
+    pub(crate) fn open_held(&self, path: &Path, held: Held, manifest: Manifest) -> Result<Table> {
+        let failed = |error| Error::io(path.display(), &error);
         // Shards are mapped later, when the working directory or a link may lead elsewhere.
-        let root = path.canonicalize().map_err(|error| Error::io(path.display(), &error))?;
+        let root = path.canonicalize().map_err(failed)?;
+        let origin = (std::path::absolute(path).map_err(failed)?, self.clone());
         let is_list = manifest.plan.list;
-        let shards = Shards::open(&root, manifest, self.access)?;
+        let mut shards = Shards::open(&root, manifest, self.access)?;
+        shards.subset = held.subset.clone();
         let hot = (self.hot_bytes > 0).then(|| Box::new(HotRows::new(self.hot_bytes, &shards)));
-        Ok(Table(Arc::new(Snapshot { shards, is_list, hot, held })))
+        Ok(Table(Arc::new(Snapshot { shards, is_list, hot, held, origin })))
     }
 }
 
@@ -100,6 +110,28 @@ impl Table {
     /// Other ways to open a table.
     pub fn options() -> Options {
         Options::default()
+    }
+
+    /// What opening the folder again would give, if that is another version by now. This is how
+    /// to follow a folder that `keyship sync --watch` keeps fresh. Hot keys are carried over.
+    ///
+    /// ```no_run
+    /// # fn follow(mut table: keyship_reader::Table) -> keyship_reader::Result<()> {
+    /// if let Some(next) = table.reopen()? {
+    ///     next.warm()?;
+    ///     table = next;
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub fn reopen(&self) -> Result<Option<Table>> {
+        let (path, options) = &self.0.origin;
+        let newest = || folder::read_entry(path, folder::newest(path)?);
+        if options.version.is_some() || newest().is_ok_and(|entry| entry == self.0.held.entry) {
+            return Ok(None);
+        }
+        let table = options.open(path)?;
+        table.inherit_hot_keys(self);
+        Ok(Some(table))
     }
 
     /// The row of `key`. In a table built with `--on-duplicate list`, use [`Table::get_all`].
@@ -167,9 +199,14 @@ impl Table {
         Ok(Rows::collected(rows.unwrap_or_default()))
     }
 
-    /// Every row, in no useful order.
+    /// Every row, in no useful order. A shard that a replica does not hold is an error.
     pub fn scan(&self) -> Scan<'_> {
         Scan::new(self.shards(), 0..self.shard_count())
+    }
+
+    /// The rows of one shard, counted from 0. A shard past the last has none.
+    pub fn scan_shard(&self, shard: u32) -> Scan<'_> {
+        Scan::new(self.shards(), shard..self.shard_count().min(shard.saturating_add(1)))
     }
 
     /// Finds a column once, to read it from many rows.
@@ -213,14 +250,24 @@ impl Table {
         shards.schema.key.with(&key, |key| Ok(Some(shards.route(key, KeyHash::of(key)))))
     }
 
+    /// Whether the keys of `shard` can be looked up here. A replica may hold only some shards.
+    pub fn holds_shard(&self, shard: u32) -> bool {
+        shard < self.shard_count() && self.shards().subset.contains(shard)
+    }
+
     /// Maps, loads and checks every shard now, so that no lookup has to.
     pub fn warm(&self) -> Result<()> {
-        self.shards().warm()
+        self.shards().visit(&|shard| shard.check_all())
     }
 
     #[doc(hidden)]
     pub fn scheme(&self) -> &keyship_artifacts::shard::Scheme {
         &self.shards().schema.scheme
+    }
+
+    #[cfg(feature = "sync")]
+    pub(crate) fn is_last_clone(&self) -> bool {
+        Arc::strong_count(&self.0) == 1
     }
 
     #[inline(always)]

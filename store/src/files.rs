@@ -117,6 +117,11 @@ impl Store {
         Ok(LocalShard { dir: download.path().to_owned(), _download: Some(download) })
     }
 
+    /// Whether a web server has answered a ranged request with the whole file.
+    pub fn ignores_ranges(&self) -> bool {
+        self.0.ignores_ranges.load(Relaxed)
+    }
+
     /// The size of the file `path`, or `None` if it is not there.
     pub async fn size(&self, path: &str) -> Result<Option<u64>> {
         let file = self.objects().head(&self.object_path(path)).await;

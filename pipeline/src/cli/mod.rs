@@ -5,6 +5,7 @@ mod config;
 mod info;
 mod output;
 mod read;
+mod sync;
 mod upkeep;
 mod watch;
 
@@ -44,6 +45,7 @@ enum Command {
     Rollback(upkeep::RollbackArgs),
     Release(upkeep::ReleaseArgs),
     Gc(upkeep::GcArgs),
+    Sync(sync::SyncArgs),
     /// Print a script that completes commands and flags in your shell
     #[command(
         after_help = "Example:\n  keyship completions bash > ~/.local/share/bash-completion/completions/keyship"
@@ -75,6 +77,7 @@ impl Command {
             Self::Rollback(args) => args.run().map(done),
             Self::Release(args) => args.run().map(done),
             Self::Gc(args) => args.run().map(done),
+            Self::Sync(args) => args.run().map(done),
             Self::Completions { shell } => {
                 let mut out = Output::default();
                 clap_complete::generate(shell, &mut Cli::command(), "keyship", &mut out.pending);

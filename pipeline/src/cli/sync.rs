@@ -1,0 +1,203 @@
+//! `keyship sync`.
+
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use clap::Args;
+use keyship_artifacts::{Error, ErrorKind, Result};
+use keyship_reader::internal::Sidecar;
+use keyship_reader::{Replica, Table};
+use serde::Serialize;
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use super::output::{Output, counted, say};
+use super::watch::progress_bar;
+use crate::options::{Size, parse_size};
+
+const TICK: Duration = Duration::from_millis(100);
+
+const EXAMPLES: &str = "\
+Examples:
+  keyship sync s3://bucket/tables/users /var/cache/users
+  keyship sync https://cdn.example.com/users users --watch --interval 1m --rate-limit 50MB
+  keyship sync s3://bucket/tables/users users --shards 1/4      shards 1, 5, 9 and so on
+
+DIR is then a table itself. It always holds a whole, verified version, so the command can be
+killed at any moment, and carries on where it was. It also mends a damaged DIR.";
+
+/// Copy a table's newest version to a local folder, fetching only what it lacks
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct SyncArgs {
+    /// The table's folder or URL
+    table: String,
+
+    /// The folder to keep it in
+    dir: PathBuf,
+
+    /// Keep running, and fetch each new version
+    #[arg(long)]
+    watch: bool,
+
+    /// The mean time between looks at the table
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration, requires = "watch")]
+    interval: Duration,
+
+    /// Fetch this version, not the newest
+    #[arg(long, value_name = "N")]
+    version: Option<u64>,
+
+    /// Hold only these shards, counted from 0: as in 0,2,8-11, or I/N for every Nth from I
+    #[arg(long, value_name = "LIST")]
+    shards: Option<ShardList>,
+
+    /// Download at most this much a second, as in 50MB
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    rate_limit: Option<u64>,
+
+    /// Print one JSON object for each version: {version, bytes_downloaded, ...}
+    #[arg(long)]
+    json: bool,
+}
+
+/// Shard numbers as the user writes them.
+#[derive(Clone)]
+pub(super) enum ShardList {
+    Ranges(Vec<RangeInclusive<u32>>),
+    Every { nth: u32, from: u32 },
+}
+
+impl FromStr for ShardList {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let number = |text: &str| text.trim().parse::<u32>().ok();
+        let range = |text: &str| {
+            let (first, last) = text.split_once('-').unwrap_or((text, text));
+            Some(number(first)?..=number(last)?).filter(|range| !range.is_empty())
+        };
+        let list = match text.split_once('/').map(|(from, nth)| (number(from), number(nth))) {
+            Some((Some(from), Some(nth))) if from < nth => Some(Self::Every { nth, from }),
+            _ => text.split(',').map(range).collect::<Option<_>>().map(Self::Ranges),
+        };
+        list.ok_or("write shard numbers as in 0,2,8-11, or as I/N with I from 0 to N-1")
+    }
+}
+
+impl ShardList {
+    pub(super) fn contains(&self, shard: u32) -> bool {
+        match self {
+            Self::Ranges(ranges) => ranges.iter().any(|range| range.contains(&shard)),
+            Self::Every { nth, from } => shard % nth == *from,
+        }
+    }
+
+    /// Says so if the list names shards that a table of `count` does not have.
+    pub(super) fn note_excess(&self, count: u32) {
+        let highest = match self {
+            Self::Ranges(ranges) => ranges.iter().map(|range| *range.end()).max().unwrap_or(0),
+            Self::Every { from, .. } => *from,
+        };
+        if highest >= count {
+            let shards = counted(count.into(), "shard");
+            say(format_args!(
+                "note: there is no shard {highest}; the table has {shards}, counted from 0"
+            ));
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Synced {
+    version: u64,
+    bytes_downloaded: u64,
+    shards_held: usize,
+    shard_count: u32,
+}
+
+impl SyncArgs {
+    pub(super) fn run(self) -> Result<()> {
+        let mut builder = Replica::builder(&self.table, &self.dir).poll_interval(self.interval);
+        builder = builder.rate_limit(self.rate_limit.unwrap_or(0));
+        if let Some(version) = self.version {
+            builder = builder.pin(version);
+        }
+        if let Some(list) = self.shards.clone() {
+            builder = builder.shards(move |shard| list.contains(shard));
+        }
+        let mut sidecar = builder.sidecar()?;
+        for signal in [SIGINT, SIGTERM].into_iter().filter(|_| self.watch) {
+            // The folder is sound at every moment, so there is nothing to finish first.
+            signal_hook::flag::register_conditional_shutdown(
+                signal,
+                0,
+                Arc::new(AtomicBool::new(true)),
+            )
+            .map_err(|error| Error::io("listening for signals", &error))?;
+        }
+        let (meter, mut reported, mut last_error) = (sidecar.meter(), 0, None);
+        for is_first in std::iter::once(true).chain(std::iter::repeat(false)) {
+            match with_progress(&mut sidecar) {
+                Ok(changed) => {
+                    if last_error.take().is_some() {
+                        say("note: following the table again");
+                    }
+                    let before = std::mem::replace(&mut reported, meter().0);
+                    changed.map_or(Ok(()), |table| self.report(&table, reported - before))?;
+                }
+                Err(error) if !self.watch || (is_first && error.kind() == ErrorKind::FixCall) => {
+                    return Err(error);
+                }
+                Err(error) if last_error.as_ref() == Some(&error) => {}
+                Err(error) => say(format_args!("warning: {}", last_error.insert(error))),
+            }
+            if !self.watch {
+                break;
+            }
+            sidecar.rest();
+        }
+        Ok(())
+    }
+
+    fn report(&self, table: &Table, bytes_downloaded: u64) -> Result<()> {
+        let (version, shard_count, mut out) =
+            (table.version(), table.shard_count(), Output::default());
+        let shards_held = (0..shard_count).filter(|&shard| table.holds_shard(shard)).count();
+        self.shards.iter().for_each(|list| list.note_excess(shard_count));
+        if self.json {
+            return out.json(&Synced { version, bytes_downloaded, shards_held, shard_count });
+        }
+        let held = match shards_held == shard_count as usize {
+            true => counted(table.row_count(), "row"),
+            false => format!("{shards_held} of {}", counted(shard_count.into(), "shard")),
+        };
+        let (dir, size) = (self.dir.display(), Size(bytes_downloaded));
+        out.line(format_args!("{dir} is at version {version}: {held}; downloaded {size}"))?;
+        out.flush()
+    }
+}
+
+fn with_progress(sidecar: &mut Sidecar) -> Result<Option<Table>> {
+    let meter = sidecar.meter();
+    let (before, _) = meter();
+    std::thread::scope(|scope| {
+        let (_running, ended) = mpsc::channel::<()>();
+        scope.spawn(move || {
+            let bar = progress_bar();
+            while ended.recv_timeout(TICK) == Err(mpsc::RecvTimeoutError::Timeout) {
+                let (done, expected) = meter();
+                if expected > before {
+                    bar.set_message(if done < expected { "download" } else { "verify" });
+                    bar.set_length(expected.max(done) - before);
+                    bar.set_position(done - before);
+                }
+            }
+            bar.finish_and_clear();
+        });
+        sidecar.sync()
+    })
+}

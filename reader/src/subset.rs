@@ -1,0 +1,80 @@
+//! Which shards of a version a replica holds.
+//!
+//! A partial replica records them in `replica.shards/<manifest digest>`: one line of numbers, and
+//! one with that line's digest. Where there is no such file, all shards are held.
+
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::path::Path;
+use std::{fs, io};
+
+use keyship_artifacts::{Digest, Error, Result};
+
+pub(crate) const FOLDER: &str = "replica.shards";
+
+/// Some of a table's shards, or by default all.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Subset(Option<BTreeSet<u32>>);
+
+impl Subset {
+    /// Those of `count` shards that are `wanted`.
+    pub fn of(count: u32, wanted: impl Fn(u32) -> bool) -> Self {
+        let numbers: BTreeSet<u32> = (0..count).filter(|&number| wanted(number)).collect();
+        Self((numbers.len() < count as usize).then_some(numbers))
+    }
+
+    /// Whether the shard `number` is held.
+    pub fn contains(&self, number: u32) -> bool {
+        self.0.as_ref().is_none_or(|numbers| numbers.contains(&number))
+    }
+
+    /// Where the record for the manifest `digest` is, from the table's root.
+    pub fn path(digest: Digest) -> String {
+        format!("{FOLDER}/{digest}")
+    }
+
+    /// The stored record, if there is to be one.
+    pub fn encode(&self) -> Option<String> {
+        let line = self.0.as_ref()?.iter().map(u32::to_string).collect::<Vec<_>>().join(" ");
+        Some(format!("{line}\n{}\n", Digest::of(line.as_bytes())))
+    }
+
+    /// Errors name `file`.
+    pub fn decode(bytes: &[u8], file: &dyn Display) -> Result<Self> {
+        let line =
+            String::from_utf8_lossy(bytes.split(|&byte| byte == b'\n').next().unwrap_or(&[]));
+        let subset = Self(Some(line.split(' ').filter_map(|number| number.parse().ok()).collect()));
+        let is_intact = subset.encode().is_some_and(|record| record.as_bytes() == bytes);
+        is_intact
+            .then_some(subset)
+            .ok_or_else(|| Error::damaged(file, "its checksum does not match"))
+    }
+
+    pub(crate) fn read(root: &Path, manifest: Digest) -> Result<Self> {
+        let path = root.join(Self::path(manifest));
+        match fs::read(&path) {
+            Ok(bytes) => Self::decode(&bytes, &path.display()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self::default()),
+            Err(error) => Err(Error::io(path.display(), &error)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_changed_byte_of_a_record_is_noticed() {
+        for subset in [Subset::of(20, |number| number % 3 == 1), Subset::of(2, |_| false)] {
+            let record = subset.encode().unwrap().into_bytes();
+            assert_eq!(Subset::decode(&record, &"f"), Ok(subset));
+            for at in 0..record.len() {
+                let mut damaged = record.clone();
+                damaged[at] ^= 1;
+                assert!(Subset::decode(&damaged, &"f").is_err());
+                assert!(Subset::decode(&record[..at], &"f").is_err());
+            }
+        }
+    }
+}
