@@ -196,7 +196,8 @@ fn a_lease_is_renewed_for_longer_than_it_would_last() {
     let is_renewed = |_| {
         let (beat, beats) = mpsc::channel();
         let _writer = begin(&store).unwrap();
-        server.on_request(move |request| (request.method == "PUT").then(|| beat.send(())).and(None));
+        server
+            .on_request(move |request| (request.method == "PUT").then(|| beat.send(())).and(None));
         (0..12).all(|_| beats.recv_timeout(Duration::from_secs(1)).is_ok())
     };
     assert!((0..20).any(is_renewed));
