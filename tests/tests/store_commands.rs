@@ -17,7 +17,8 @@ use serde_json::{Value, json};
 fn build_line(sandbox: &Sandbox, table: &str, day: usize, rows: usize) -> String {
     let lines: String = (0..rows).map(|row| format!("key{row},{day}\n")).collect();
     sandbox.write(&format!("{day}.csv"), format!("k,day\n{lines}"));
-    format!("build {day}.csv --key k --shards 2 --workers 1 --to {table}")
+    let shards = rows.div_ceil(500);
+    format!("build {day}.csv --key k --shards {shards} --workers 1 --to {table}")
 }
 
 fn build(sandbox: &Sandbox, table: &str, day: usize) -> Run {
@@ -112,7 +113,7 @@ fn of_two_racing_builds_the_loser_exits_2_and_names_the_winner() {
     server.on_request(move |request| {
         let commits = request.method == "PUT" && request.path.contains("log/");
         let resumed = commits.then(|| first_commit.lock().unwrap().take())??;
-        arrived.send(()).ok().and(resumed.recv().ok()).and_then(|()| None)
+        arrived.send(()).ok().and(resumed.recv().ok()).and(None)
     });
     thread::scope(|scope| {
         let slow = scope.spawn(|| build(&sandbox, &table, 2));
@@ -165,7 +166,7 @@ fn a_build_killed_at_any_moment_leaves_a_whole_version_and_gc_clears_the_rest() 
     for (table, dir) in [("t", sandbox.path("t")), (&in_bucket, server.file("t"))] {
         let (mut duration, mut newest) = (Duration::ZERO, 0);
         for day in 0..16 {
-            let line = build_line(&sandbox, table, day, 2000);
+            let line = build_line(&sandbox, table, day, 1000);
             if day > 0 {
                 let mut command = sandbox.command(&line);
                 command

@@ -74,11 +74,12 @@ impl Service {
         let client = self.client.get_or_init(|| {
             let connect = |options| ReqwestConnector::default().connect(options);
             let without_certificates = self.options.clone().with_no_system_certificates(true);
-            let client = match connect(&self.options) {
-                Err(_) if request.uri().scheme_str() == Some("http") => {
-                    connect(&without_certificates)
-                }
-                client => client,
+            // Plain HTTP needs them only for a redirect, which a local server does not send.
+            let is_plain = request.uri().scheme_str() == Some("http");
+            let client = match request.uri().host() {
+                Some("127.0.0.1" | "localhost") if is_plain => connect(&without_certificates),
+                _ if is_plain => connect(&self.options).or_else(|_| connect(&without_certificates)),
+                _ => connect(&self.options),
             };
             client.map_err(|error| {
                 let cause = redact(innermost(&error), &self.transport.secrets);
