@@ -180,6 +180,7 @@ impl Job {
                 comparer.patch(worker.crew, &self.publisher, &shard, &written.info)
             })?;
             self.duplicates.fetch_add(rows - written.info.rows, Relaxed);
+            sorter.release(number);
             monitor.advance(bytes);
             Ok((written, patch))
         };

@@ -4,6 +4,7 @@
 //! run, and in the end a shard's runs are merged. So a shard may be larger than the budget.
 
 mod arena;
+mod memory;
 mod radix;
 mod runs;
 
@@ -11,13 +12,17 @@ use std::path::{Path, PathBuf};
 
 use keyship_artifacts::{KeyHash, Result};
 
-use crate::dataflow::{Batch, Record};
-use arena::{Arena, SortedSlots};
+use crate::dataflow::{Batch, Head, Record};
+use arena::Arena;
 use runs::{Merge, Spill};
+
+/// In the arena and in a run, each record stands behind its hash.
+const HASH_BYTES: usize = 8;
 
 /// The rows of the shards that one worker owns.
 pub(crate) struct Sorter {
-    arena: Arena,
+    /// Made for the first row.
+    arena: Option<Arena>,
     spill: Option<Spill>,
     budget: usize,
     scratch: PathBuf,
@@ -29,37 +34,63 @@ pub(crate) struct Sorter {
 
 impl Sorter {
     pub(crate) fn new(budget: usize, scratch: &Path, shard_count: u32, peers: usize) -> Self {
-        let own_shards = (shard_count as usize).div_ceil(peers);
-        let (arena, totals) = (Arena::new(budget, own_shards, peers), vec![(0, 0); own_shards]);
-        Self { arena, spill: None, budget, scratch: scratch.to_owned(), peers, totals }
+        let totals = vec![(0, 0); (shard_count as usize).div_ceil(peers)];
+        Self { arena: None, spill: None, budget, scratch: scratch.to_owned(), peers, totals }
     }
 
     pub(crate) fn add(&mut self, batch: &Batch) -> Result<()> {
-        if !self.arena.has_room_for(batch) {
-            self.spill()?;
+        let peers = self.peers as u32;
+        for head in batch.heads.iter().copied().map(Head::from_bytes) {
+            let (own, record) =
+                ((head.shard / peers) as usize, &batch.records[head.start as usize..]);
+            let record = &record[..Record::size(record).unwrap_or(0)];
+            while !self.arena.as_mut().is_some_and(|arena| arena.add(own, head, record)) {
+                self.make_room(record.len())?;
+            }
+            let (rows, bytes) = &mut self.totals[own];
+            (*rows, *bytes) = (*rows + 1, *bytes + (record.len() - Record::HEADER_BYTES) as u64);
         }
-        self.arena.add(batch, &mut self.totals)
+        Ok(())
+    }
+
+    #[cold]
+    fn make_room(&mut self, record_bytes: usize) -> Result<()> {
+        if self.arena.as_ref().is_some_and(|arena| !arena.is_empty()) {
+            return self.spill();
+        }
+        // The first row, or one that is larger than the budget.
+        self.arena = None;
+        self.arena = Some(Arena::new(self.budget, self.totals.len(), record_bytes)?);
+        Ok(())
     }
 
     /// Ends the adding. If rows were spilled, the rest follow, and their memory goes to merging.
     pub(crate) fn seal(&mut self) -> Result<()> {
         if self.spill.is_some() {
             self.spill()?;
-            self.arena.free();
+            self.arena = None;
         }
         Ok(())
     }
 
     fn spill(&mut self) -> Result<()> {
+        let Some(arena) = &mut self.arena else { return Ok(()) };
         let spill = match &mut self.spill {
             Some(spill) => spill,
             none => none.insert(Spill::new(&self.scratch, self.totals.len())?),
         };
         for own in 0..self.totals.len() {
-            spill.add_run(own, self.arena.sort(own).rows())?;
+            spill
+                .add_run(own, |_, run| arena.for_each(own, |hash, bytes| run.push(hash, bytes)))?;
         }
-        self.arena.clear();
+        arena.clear();
         Ok(())
+    }
+
+    /// Frees the rows of `shard`, which are not needed again. The files that are being written
+    /// then take the same memory, and the job needs no room for both.
+    pub(crate) fn release(&mut self, shard: u32) {
+        self.arena.iter_mut().for_each(|arena| arena.release(shard as usize / self.peers));
     }
 
     /// The rows of `shard`, repeats included.
@@ -77,7 +108,7 @@ impl Sorter {
         let own = shard as usize / self.peers;
         Ok(Sorted(match &mut self.spill {
             Some(spill) => Source::Spilled(spill.merge(own, self.budget)?),
-            None => Source::InMemory(self.arena.sort(own)),
+            None => Source::InMemory(self.arena.as_ref(), own),
         }))
     }
 }
@@ -86,7 +117,7 @@ impl Sorter {
 pub(crate) struct Sorted<'a>(Source<'a>);
 
 enum Source<'a> {
-    InMemory(SortedSlots<'a>),
+    InMemory(Option<&'a Arena>, usize),
     Spilled(Merge<'a>),
 }
 
@@ -104,18 +135,20 @@ impl Sorted<'_> {
     #[inline(always)]
     pub(crate) fn for_each(&self, mut visit: impl FnMut(Turn<'_>) -> Result<bool>) -> Result<()> {
         match &self.0 {
-            Source::InMemory(slots) => {
+            Source::InMemory(None, _) => Ok(()),
+            Source::InMemory(Some(arena), own) => {
                 let mut first: Option<(KeyHash, Record<'_>)> = None;
-                for (hash, bytes) in slots.rows() {
-                    let record = Record::read(bytes);
-                    let repeats =
-                        first.filter(|first| first.0 == hash && first.1.key == record.key);
-                    first = repeats.or(Some((hash, record)));
-                    if !visit(Turn { hash, record, repeats: repeats.map(|first| first.1) })? {
-                        break;
-                    }
-                }
-                Ok(())
+                arena.for_each(
+                    *own,
+                    #[inline(always)]
+                    |hash, bytes| {
+                        let record = Record::read(bytes);
+                        let repeats =
+                            first.filter(|first| first.0 == hash && first.1.key == record.key);
+                        first = repeats.or(Some((hash, record)));
+                        visit(Turn { hash, record, repeats: repeats.map(|first| first.1) })
+                    },
+                )
             }
             Source::Spilled(merge) => {
                 // A run's buffer moves on, so the first row of a key is kept as a copy.
@@ -145,7 +178,6 @@ fn break_tie(a: &[u8], b: &[u8]) -> std::cmp::Ordering {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::dataflow::Head;
 
     type Row = (u64, Vec<u8>, u64, Vec<u8>);
 
@@ -181,6 +213,7 @@ mod tests {
             };
             sorter.sorted(shard).unwrap().for_each(visit).unwrap();
             assert_eq!(sorter.rows(shard), expected.len() as u64);
+            sorter.release(shard);
             assert!(found == expected, "shard {shard} with a budget of {budget}");
         }
     }
@@ -195,7 +228,7 @@ mod tests {
                 (rng.u32(..2), (KeyHash::of(&key).0 >> (64 - hash_bits), key, order ^ 0x155, value))
             });
             let rows: Vec<_> = rows.collect();
-            for budget in [16 << 10, 256 << 10, 64 << 20] {
+            for budget in [16 << 10, 256 << 10, 4 << 20, 256 << 20] {
                 check(&rows, budget);
             }
         }

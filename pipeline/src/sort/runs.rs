@@ -11,9 +11,9 @@ use std::path::{Path, PathBuf};
 
 use keyship_artifacts::{Error, KeyHash, Result};
 
+use super::HASH_BYTES;
 use crate::dataflow::Record;
 
-const HASH_BYTES: usize = 8;
 const WRITE_BYTES: usize = 1 << 20;
 /// Smaller reads than this cost more than another pass of merging.
 const LEAST_READ_BYTES: usize = 32 << 10;
@@ -41,24 +41,20 @@ impl Spill {
         })
     }
 
-    /// Appends a run of `rows`: hashes, and bytes that start with their records.
-    pub(super) fn add_run<'a>(
+    /// Appends a run of the rows that `write` pushes.
+    pub(super) fn add_run(
         &mut self,
         own: usize,
-        mut rows: impl Iterator<Item = (KeyHash, &'a [u8])>,
+        write: impl FnOnce(&Self, &mut RunWriter<'_>) -> Result<()>,
     ) -> Result<()> {
         let mut writer = RunWriter::new(self);
-        rows.try_for_each(|(hash, bytes)| writer.push(hash, bytes))?;
-        let written = writer.finish()?;
-        self.record(own, written);
-        Ok(())
-    }
-
-    fn record(&mut self, own: usize, (bytes, largest_row): (u64, usize)) {
+        write(self, &mut writer)?;
+        let (bytes, largest_row) = writer.finish()?;
         if bytes > 0 {
             self.runs[own].push(self.end..self.end + bytes);
             (self.end, self.largest_row) = (self.end + bytes, self.largest_row.max(largest_row));
         }
+        Ok(())
     }
 
     /// The runs of a shard, first merged down to as many as can be read at once in `budget`.
@@ -67,11 +63,9 @@ impl Spill {
         while self.runs[own].len() > fan_in {
             let count = fan_in.min(self.runs[own].len() - fan_in + 1);
             let runs: Vec<_> = self.runs[own].drain(..count).collect();
-            let mut writer = RunWriter::new(self);
-            Merge { spill: self, runs, budget }
-                .for_each(|hash, bytes| writer.push(hash, bytes).map(|()| true))?;
-            let written = writer.finish()?;
-            self.record(own, written);
+            self.add_run(own, |spill, run| {
+                Merge { spill, runs, budget }.for_each(|hash, bytes| run.push(hash, bytes))
+            })?;
         }
         Ok(Merge { spill: self, runs: self.runs[own].clone(), budget })
     }
@@ -81,7 +75,7 @@ fn failed(scratch: &Path, error: &io::Error) -> Error {
     Error::io(format_args!("sorting in {} (see --temp-dir and --memory)", scratch.display()), error)
 }
 
-struct RunWriter<'a> {
+pub(super) struct RunWriter<'a> {
     spill: &'a Spill,
     out: BufWriter<&'a File>,
     bytes: u64,
@@ -98,14 +92,15 @@ impl<'a> RunWriter<'a> {
         }
     }
 
+    /// Appends the record that `bytes` start with, and asks for more.
     #[inline(always)]
-    fn push(&mut self, hash: KeyHash, bytes: &[u8]) -> Result<()> {
+    pub(super) fn push(&mut self, hash: KeyHash, bytes: &[u8]) -> Result<bool> {
         let record = &bytes[..Record::size(bytes).unwrap_or(0)];
         self.bytes += (HASH_BYTES + record.len()) as u64;
         self.largest_row = self.largest_row.max(record.len());
         let written =
             self.out.write_all(&hash.0.to_le_bytes()).and_then(|()| self.out.write_all(record));
-        written.map_err(|error| failed(&self.spill.scratch, &error))
+        written.map(|()| true).map_err(|error| failed(&self.spill.scratch, &error))
     }
 
     /// The size of the run, and of its largest row.
