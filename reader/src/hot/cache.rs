@@ -64,9 +64,10 @@ impl HotCache {
 
     fn allocate(budget: usize, typical: usize) -> io::Result<Self> {
         let own_stripes = (budget / 32 / size_of::<Stripe>()).min(MAX_THREADS);
-        // A 64th is for rounding maps up to pages.
+        // Each of the 13 arrays is rounded up to a page, once they are large enough to be mapped.
+        let rounding = (budget / 32).min(64 << 10);
         let room =
-            (budget - budget / 64).saturating_sub(own_stripes * size_of::<Stripe>() + FIXED_BYTES);
+            (budget - rounding).saturating_sub(own_stripes * size_of::<Stripe>() + FIXED_BYTES);
         let shape = shape_within(room, typical);
         let table = Omh::new(shape)?;
         // One row may not take more than half of the chunks.
@@ -82,9 +83,10 @@ impl HotCache {
 
     /// Replaces the content of `out` by the value of `key`, if that is at hand. If not, `out` holds
     /// nothing of use.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, hash: u64, key: &[u8], out: &mut impl Sink) -> bool {
-        !self.skips_lookup() && self.probe(hash, key, out)
+        let stripe = self.stripes.mine();
+        !stripe.skips_lookup() && self.probe_for(stripe, hash, key, out)
     }
 
     /// The first half of [`HotCache::get`]: whether this lookup passes the cache by.
@@ -94,12 +96,17 @@ impl HotCache {
     }
 
     /// The second half of [`HotCache::get`].
-    #[inline]
+    #[inline(always)]
     pub(crate) fn probe(&self, hash: u64, key: &[u8], out: &mut impl Sink) -> bool {
+        self.probe_for(self.stripes.mine(), hash, key, out)
+    }
+
+    #[inline(always)]
+    fn probe_for(&self, stripe: &Stripe, hash: u64, key: &[u8], out: &mut impl Sink) -> bool {
         let found = self.table.query(hash, key, out);
         match found {
-            Some(slot) => self.stripes.mine().note_hit(self.table.index_of(slot)),
-            None => self.stripes.mine().note_miss(!self.misses_are_costly),
+            Some(slot) => stripe.note_hit(slot),
+            None => stripe.note_miss(!self.misses_are_costly),
         }
         found.is_some()
     }
@@ -119,7 +126,7 @@ impl HotCache {
     pub(crate) fn count_miss(&self, hash: u64) -> Option<u8> {
         let count = self.frequency.count_miss(hash);
         if let Some((misses, hit_slots)) = self.stripes.mine().note_offer() {
-            self.frequency.report(misses, hit_slots);
+            self.frequency.report(misses, hit_slots.map(|slot| self.table.index_of(slot)));
         }
         self.bucket_for(hash, earlier_misses(count)).map(|_| count)
     }

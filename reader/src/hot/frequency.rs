@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
 
 use keyship_artifacts::hash::scale;
 
-use super::memory::Zeroed;
+use super::memory::{Arena, Zeroed};
 
 /// A word of the sketch and a count.
 pub(super) const BYTES_PER_SLOT: usize = 9;
@@ -40,11 +40,9 @@ struct Hands {
 
 impl Frequency {
     pub(super) fn new(slots: usize) -> io::Result<Self> {
-        Ok(Self {
-            sketch: Zeroed::new(slots.max(1))?,
-            heat: Zeroed::new(slots.max(1))?,
-            hands: Box::default(),
-        })
+        let slots = slots.max(1);
+        let mut arena = Arena::new(2, slots * BYTES_PER_SLOT)?;
+        Ok(Self { heat: arena.take(slots), sketch: arena.take(slots), hands: Box::default() })
     }
 
     pub(super) fn bytes(&self) -> usize {

@@ -4,12 +4,14 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
+use super::omh::Slot;
+
 /// Threads beyond this many, alive at once, share a stripe.
 pub(super) const MAX_THREADS: usize = 256;
-const RECENT_HITS: usize = 112;
+const RECENT_HITS: usize = 64;
 
 /// A hit pays for this many misses, so the cache stays awake at a hit rate over an eighth.
-const MISSES_PER_HIT: u32 = 7;
+const MISSES_PER_HIT: u64 = 7;
 /// Enough misses in a row for skewed traffic to warm an empty cache.
 const PATIENCE: u32 = 4096;
 /// A resting thread asks the cache for one key in this many.
@@ -58,11 +60,12 @@ pub(super) struct Stripe {
     debt: AtomicU32,
     /// Counts down while the thread rests.
     rest: AtomicU32,
-    /// The hits and the offers since the last report.
-    unreported_hits: AtomicU32,
+    /// What `hits` was at the last miss, and at the last report.
+    hits_at_miss: AtomicU64,
+    hits_at_report: AtomicU64,
     unreported_offers: AtomicU32,
     shared: bool,
-    /// The slots of the latest of those hits.
+    /// The slots of the latest hits, as a ring.
     recent: [AtomicU32; RECENT_HITS],
 }
 
@@ -73,38 +76,44 @@ impl Stripe {
             misses: 0.into(),
             debt: 0.into(),
             rest: 0.into(),
-            unreported_hits: 0.into(),
+            hits_at_miss: 0.into(),
+            hits_at_report: 0.into(),
             unreported_offers: 0.into(),
             shared,
             recent: [const { AtomicU32::new(0) }; RECENT_HITS],
         }
     }
 
+    /// Adds one to `total`, and returns what it was.
     #[inline(always)]
-    fn count(&self, total: &AtomicU64) {
+    fn count(&self, total: &AtomicU64) -> u64 {
         if self.shared {
-            total.fetch_add(1, Relaxed);
-        } else {
-            total.store(total.load(Relaxed) + 1, Relaxed);
+            return total.fetch_add(1, Relaxed);
         }
+        let before = total.load(Relaxed);
+        total.store(before + 1, Relaxed);
+        before
+    }
+
+    /// The hits since the last call with this `mark`.
+    #[inline(always)]
+    fn take_hits(&self, mark: &AtomicU64) -> u64 {
+        let (before, now) = (mark.load(Relaxed), self.hits.load(Relaxed));
+        mark.store(now, Relaxed);
+        now.saturating_sub(before)
     }
 
     #[inline(always)]
-    pub(super) fn note_hit(&self, slot_index: usize) {
-        self.count(&self.hits);
-        self.debt.store(self.debt.load(Relaxed).saturating_sub(MISSES_PER_HIT), Relaxed);
-        let unreported = self.unreported_hits.load(Relaxed);
-        if let Some(place) = self.recent.get(unreported as usize) {
-            place.store(slot_index as u32, Relaxed);
-            self.unreported_hits.store(unreported + 1, Relaxed);
-        }
+    pub(super) fn note_hit(&self, slot: Slot) {
+        self.recent[self.count(&self.hits) as usize % RECENT_HITS].store(slot.0, Relaxed);
     }
 
     /// With `may_rest`, misses that hits do not pay for make the thread pass the cache by.
-    #[inline(always)]
+    #[inline]
     pub(super) fn note_miss(&self, may_rest: bool) {
         self.count(&self.misses);
-        let debt = self.debt.load(Relaxed);
+        let paid = self.take_hits(&self.hits_at_miss).saturating_mul(MISSES_PER_HIT);
+        let debt = u64::from(self.debt.load(Relaxed)).saturating_sub(paid) as u32;
         if debt < PATIENCE {
             self.debt.store(debt + 1, Relaxed);
         } else if may_rest {
@@ -134,16 +143,20 @@ impl Stripe {
 
     /// Counts an offer. Now and then, returns how many there were, and the slots hit meanwhile.
     #[inline]
-    pub(super) fn note_offer(&self) -> Option<(usize, impl ExactSizeIterator<Item = usize>)> {
-        let offers = self.unreported_offers.load(Relaxed) + 1;
-        let hits = self.unreported_hits.load(Relaxed) as usize;
-        if offers as usize + hits < RECENT_HITS / 2 {
-            self.unreported_offers.store(offers, Relaxed);
+    pub(super) fn note_offer(&self) -> Option<(usize, impl ExactSizeIterator<Item = Slot>)> {
+        let offers = self.unreported_offers.load(Relaxed) as usize + 1;
+        let first = self.hits_at_report.load(Relaxed);
+        let hits = self.hits.load(Relaxed).saturating_sub(first).min(RECENT_HITS as u64) as usize;
+        if offers + hits < RECENT_HITS / 2 {
+            self.unreported_offers.store(offers as u32, Relaxed);
             return None;
         }
         self.unreported_offers.store(0, Relaxed);
-        self.unreported_hits.store(0, Relaxed);
-        Some((offers as usize, self.recent[..hits].iter().map(|slot| slot.load(Relaxed) as usize)))
+        self.take_hits(&self.hits_at_report);
+        let slot = move |at| {
+            Slot(self.recent[(first as usize).wrapping_add(at) % RECENT_HITS].load(Relaxed))
+        };
+        Some((offers, (0..hits).map(slot)))
     }
 }
 

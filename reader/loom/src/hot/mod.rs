@@ -35,7 +35,7 @@ const NEW: [u8; 16] = [2; 16];
 
 fn replace_a_by_b(table: &Omh) {
     table.remove(1, b"a");
-    table.writer().place(2 << 3, b"b", &NEW).unwrap();
+    table.writer().place(2 << 6, b"b", &NEW).unwrap();
 }
 
 fn a_is_whole_or_gone(table: &Omh) {
@@ -66,8 +66,18 @@ fn a_bucket_emptied_by_one_thread_and_filled_by_another_never_gives_a_mixed_valu
         let table = table(1, 3, 0, 0);
         table.writer().place(1, b"a", &OLD[..8]).unwrap();
         let read = |table: &Omh| assert!(get(table, 1, b"a").is_none_or(|value| value == OLD[..8]));
-        let fill = |table: &Omh| _ = table.writer().place(2 << 3, b"b", &NEW[..8]);
+        let fill = |table: &Omh| _ = table.writer().place(2 << 6, b"b", &NEW[..8]);
         race(&table, |table| _ = table.remove(1, b"a"), |_| race(&table, fill, read));
+    });
+}
+
+#[test]
+fn a_chain_that_is_being_freed_is_never_followed_out_of_order() {
+    loom::model(|| {
+        let (table, value) = (table(1, 3, 0, 2), [[1; 16], [2; 16]].concat());
+        table.writer().place(1, b"a", &value).unwrap();
+        let read = |table: &Omh| assert!(get(table, 1, b"a").is_none_or(|found| found == value));
+        race(&table, |table| _ = table.remove(1, b"a"), read);
     });
 }
 

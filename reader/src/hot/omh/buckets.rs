@@ -15,7 +15,7 @@
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::super::memory::{AtomicU64, Zeroed, fence};
+use super::super::memory::{Arena, AtomicU64, Zeroed, fence};
 use super::Sink;
 
 const VALUE_BITS: u32 = 20;
@@ -76,17 +76,23 @@ struct Runs {
 }
 
 impl Runs {
-    fn new(count: usize, run_words: usize) -> io::Result<Self> {
-        Ok(Self { words: Zeroed::new(count.saturating_mul(run_words))?, run_words })
+    fn new(arena: &mut Arena, count: usize, run_words: usize) -> Self {
+        Self { words: arena.take(count * run_words), run_words }
     }
 
     #[inline(always)]
     fn get(&self, number: usize) -> Option<&[AtomicU64]> {
-        self.words.get(number.checked_mul(self.run_words)?..)?.get(..self.run_words)
+        // A number that was read in a race can be anything, and so can the run that it gives.
+        let start = number.wrapping_mul(self.run_words);
+        self.words.get(start..start.wrapping_add(self.run_words))
     }
 
     fn grow(&mut self, count: usize) -> io::Result<()> {
-        let grown = Self::new(count, self.run_words)?;
+        let grown = Self::new(
+            &mut Arena::new(1, count.saturating_mul(8 * self.run_words))?,
+            count,
+            self.run_words,
+        );
         for (new, old) in grown.words.iter().zip(self.words.iter()) {
             new.store(old.load(Relaxed), Relaxed);
         }
@@ -108,8 +114,8 @@ pub(super) struct FreeChunks {
 }
 
 impl Chunks {
-    pub(super) fn new(count: usize, chunk_words: usize) -> io::Result<Self> {
-        Runs::new(count, chunk_words).map(Self)
+    pub(super) fn new(arena: &mut Arena, count: usize, chunk_words: usize) -> Self {
+        Self(Runs::new(arena, count, chunk_words))
     }
 
     pub(super) fn double(&mut self) -> io::Result<()> {
@@ -165,8 +171,8 @@ impl Chunks {
 pub(super) struct Buckets(Runs);
 
 impl Buckets {
-    pub(super) fn new(count: usize, bucket_words: usize) -> io::Result<Self> {
-        Runs::new(count, bucket_words).map(Self)
+    pub(super) fn new(arena: &mut Arena, count: usize, bucket_words: usize) -> Self {
+        Self(Runs::new(arena, count, bucket_words))
     }
 
     pub(super) fn grow(&mut self, count: usize) -> io::Result<()> {
@@ -191,9 +197,11 @@ impl Buckets {
         if header.0 & OCCUPIED == 0 || header.key_bytes() != key.len() {
             return false;
         }
-        let copied = match body.get(..header.words()) {
-            Some(words) => read_inline(words, key, out),
-            None => read_chained(chunks.follow(body, header.words()), header, key, out),
+        let copied = match (<[u8; 8]>::try_from(key), header.value_bytes(), body) {
+            // An integer to an integer, with the lengths known so that there is no loop.
+            (Ok(key), 1..=8, [_, _, ..]) => read_inline(&body[..2], &key, out),
+            _ if header.words() <= body.len() => read_inline(&body[..header.words()], key, out),
+            _ => read_chained(body, chunks, header, key, out),
         };
         fence(Acquire);
         let intact = copied && lock.load(Relaxed) == header.0;
@@ -289,12 +297,14 @@ fn read_inline(words: &[AtomicU64], key: &[u8], out: &mut impl Sink) -> bool {
 }
 
 #[inline(never)]
-fn read_chained<'a>(
-    mut words: impl Iterator<Item = &'a AtomicU64>,
+fn read_chained(
+    body: &[AtomicU64],
+    chunks: &Chunks,
     header: Header,
     key: &[u8],
     out: &mut impl Sink,
 ) -> bool {
+    let mut words = chunks.follow(body, header.words());
     if !words_of(key).all(|word| words.next().is_some_and(|stored| stored.load(Relaxed) == word)) {
         return false;
     }

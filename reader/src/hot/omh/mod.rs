@@ -24,6 +24,8 @@
 //!   two keys with equal hashes. It is the new key that goes, so no stored key ever moves.
 //! - The paper always extends under the first function. Taking them in turn spreads the load.
 //! - The paper searches the stash first. Searching it last reads no more buckets, and spares hits.
+//! - The paper gives up on a key that matches two tags. Reading either bucket is as right, and
+//!   saves counting.
 //! - The paper's pairs have one size. Here, what does not fit its bucket goes on in a chain of
 //!   chunks, which a query follows only while the key matches.
 
@@ -32,6 +34,7 @@ mod footprints;
 mod tag;
 mod writer;
 
+use std::hint::select_unpredictable;
 use std::io;
 use std::sync::PoisonError;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
@@ -41,7 +44,7 @@ pub(super) use buckets::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use writer::Ledger;
 pub(super) use writer::{Refusal, Writer};
 
-use super::memory::{AtomicU16, AtomicU64, Mutex, Zeroed};
+use super::memory::{Arena, AtomicU16, AtomicU64, Mutex, Zeroed};
 
 /// One for each hash function: odd, and from the digits of pi, e, and square roots of primes.
 const MULTIPLIERS: [u64; 8] = [
@@ -78,7 +81,12 @@ pub struct Shape {
 impl Shape {
     /// All the memory that one more bucket takes, its tag and footprints included.
     pub(super) fn bytes_per_bucket(&self) -> usize {
-        8 * self.bucket_words + size_of::<u16>() + footprints::bytes_per_bucket(self.sub_tables)
+        self.arena_bytes(1) + footprints::bytes_per_bucket(self.sub_tables)
+    }
+
+    /// What queries read of that, for `buckets` buckets.
+    fn arena_bytes(&self, buckets: usize) -> usize {
+        buckets.saturating_mul(8 * self.bucket_words + size_of::<u16>())
     }
 }
 
@@ -110,7 +118,7 @@ impl Sink for Vec<u8> {
 
 /// A bucket: its position above its table, where the stash is table 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Slot(u32);
+pub(super) struct Slot(pub(super) u32);
 
 impl Slot {
     #[inline(always)]
@@ -132,17 +140,20 @@ impl Slot {
 struct SubTable {
     /// Which of [`MULTIPLIERS`] places keys here.
     function: usize,
+    multiplier: u64,
     tags: Zeroed<AtomicU16>,
     buckets: Buckets,
 }
 
 impl SubTable {
-    fn new(function: usize, buckets: usize, bucket_words: usize) -> io::Result<Self> {
-        Ok(Self {
-            function,
-            buckets: Buckets::new(buckets, bucket_words)?,
-            tags: Zeroed::new(buckets)?,
-        })
+    fn new(arena: &mut Arena, function: usize, buckets: usize, bucket_words: usize) -> Self {
+        let (tags, buckets) = (arena.take(buckets), Buckets::new(arena, buckets, bucket_words));
+        Self { function, multiplier: MULTIPLIERS[function], tags, buckets }
+    }
+
+    #[inline(always)]
+    fn position(&self, hash: u64) -> usize {
+        ((u128::from(hash.wrapping_mul(self.multiplier)) * self.tags.len() as u128) >> 64) as usize
     }
 }
 
@@ -165,12 +176,16 @@ impl Omh {
         {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, format!("bad {shape:?}")));
         }
+        let slots = shape.stash + shape.sub_tables * shape.buckets;
+        let chunk_bytes = shape.chunks.saturating_mul(8 * shape.chunk_words);
+        let bytes = chunk_bytes.saturating_add(shape.arena_bytes(slots));
+        let arena = &mut Arena::new(2 * shape.sub_tables + 3, bytes)?;
         let mut tables = Vec::with_capacity(shape.sub_tables + 1);
-        tables.push(SubTable::new(0, shape.stash, shape.bucket_words)?);
+        tables.push(SubTable::new(arena, 0, shape.stash, shape.bucket_words));
         for function in 0..shape.sub_tables {
-            tables.push(SubTable::new(function, shape.buckets, shape.bucket_words)?);
+            tables.push(SubTable::new(arena, function, shape.buckets, shape.bucket_words));
         }
-        let chunks = Chunks::new(shape.chunks, shape.chunk_words)?;
+        let chunks = Chunks::new(arena, shape.chunks, shape.chunk_words);
         let ledger = Box::new(Mutex::new(Ledger::new(&shape)));
         Ok(Self { shape, tables, chunks, stashed: AtomicU64::new(0), ledger })
     }
@@ -245,24 +260,33 @@ impl Omh {
 
     #[inline(always)]
     pub(super) fn query(&self, hash: u64, key: &[u8], out: &mut impl Sink) -> Option<Slot> {
-        let (mut matches, mut matched) = (0, 0);
-        // No branch waits for a tag, so they are all fetched at once.
-        for (number, table) in self.tables.iter().enumerate().skip(1) {
-            let position = self.position(table.function, hash);
-            let is_match =
-                tag::matches(table.tags.get(position).map_or(0, |tag| tag.load(Acquire)), hash);
-            matches += u32::from(is_match);
-            matched |= Slot::new(number, position).0 & u32::from(is_match).wrapping_neg();
-        }
-        // A stored key matches exactly one tag.
-        if matches == 1 {
-            let slot = Slot(matched);
+        let sub_tables = &self.tables[1..];
+        // The cache's shape, spelt out so that the loop is unrolled.
+        let matched = match sub_tables {
+            four @ [_, _, _, _] => Self::matching_slot(four, hash),
+            any => Self::matching_slot(any, hash),
+        };
+        if let Some(table) = sub_tables.get(matched.table().wrapping_sub(1)) {
             out.note_bucket_read();
-            if self.tables[slot.table()].buckets.read(slot.position(), &self.chunks, key, out) {
-                return Some(slot);
+            if table.buckets.read(matched.position(), &self.chunks, key, out) {
+                return Some(matched);
             }
         }
         if self.stashed() == 0 { None } else { self.query_stash(hash, key, out) }
+    }
+
+    /// A bucket whose tag matches, or else a slot of the stash. A stored key matches only its own.
+    #[inline(always)]
+    fn matching_slot(sub_tables: &[SubTable], hash: u64) -> Slot {
+        let mut matched = Slot::new(0, 0);
+        // No branch waits for a tag, so they are all fetched at once.
+        for (before, table) in sub_tables.iter().enumerate() {
+            let position = table.position(hash);
+            let Some(tag) = table.tags.get(position) else { break };
+            let is_match = tag::matches(tag.load(Acquire), hash);
+            matched = select_unpredictable(is_match, Slot::new(before + 1, position), matched);
+        }
+        matched
     }
 
     #[inline(never)]
@@ -278,9 +302,7 @@ impl Omh {
     #[inline]
     pub(super) fn candidates(&self, hash: u64) -> impl Iterator<Item = Slot> {
         let tables = if self.shape.buckets == 0 { &[] } else { &self.tables[1..] };
-        (1..)
-            .zip(tables)
-            .map(move |(number, table)| Slot::new(number, self.position(table.function, hash)))
+        (1..).zip(tables).map(move |(number, table)| Slot::new(number, table.position(hash)))
     }
 
     #[inline]
@@ -317,10 +339,8 @@ impl Omh {
         Some(Writer::new(self, self.ledger.try_lock().ok()?))
     }
 
-    #[inline(always)]
     fn position(&self, function: usize, hash: u64) -> usize {
-        let mixed = hash.wrapping_mul(MULTIPLIERS[function % MULTIPLIERS.len()]);
-        (((mixed >> 32) * self.shape.buckets as u64) >> 32) as usize
+        self.tables[1 + function].position(hash)
     }
 
     fn tag(&self, slot: Slot) -> &AtomicU16 {
@@ -333,7 +353,13 @@ impl Omh {
 
     fn extend(&mut self) -> io::Result<()> {
         let Shape { sub_tables: functions, buckets, bucket_words, .. } = self.shape;
-        self.tables.push(SubTable::new(self.sub_tables() % functions, buckets, bucket_words)?);
+        let arena = &mut Arena::new(2, self.shape.arena_bytes(buckets))?;
+        self.tables.push(SubTable::new(
+            arena,
+            self.sub_tables() % functions,
+            buckets,
+            bucket_words,
+        ));
         self.writer().add_sub_table();
         Ok(())
     }
@@ -343,7 +369,7 @@ impl Omh {
         if entries > MAX_BUCKETS {
             return Err(io::ErrorKind::OutOfMemory.into());
         }
-        let tags = Zeroed::<AtomicU16>::new(entries)?;
+        let tags = Arena::new(1, 2 * entries)?.take::<AtomicU16>(entries);
         let stash = &mut self.tables[0];
         stash.buckets.grow(entries)?;
         for (new, old) in tags.iter().zip(stash.tags.iter()) {

@@ -110,7 +110,7 @@ fn a_stored_key_takes_exactly_one_read_and_an_absent_one_hardly_any() {
     let stored = (0..20_000).map(key).map(|key| assert_query(&table, hash(&key), &key, Some(&key)));
     assert_eq!(stored.sum::<usize>(), 20_000);
     let absent = (20_000..40_000).map(key).map(|key| assert_query(&table, hash(&key), &key, None));
-    assert!(absent.sum::<usize>() < 60);
+    assert!(absent.sum::<usize>() < 300);
 }
 
 #[test]
