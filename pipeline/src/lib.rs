@@ -16,6 +16,7 @@ mod patches;
 pub mod publish;
 mod sort;
 mod stored;
+mod update;
 
 pub use build::{Report, build};
 #[doc(hidden)]
@@ -25,3 +26,4 @@ pub use input::check_text_splitting;
 pub use inspect::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary};
 pub use keyship_artifacts::{Error, ErrorKind, Result};
 pub use monitor::{Monitor, Progress, StageReport};
+pub use update::{follow, update};

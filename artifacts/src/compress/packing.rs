@@ -58,14 +58,51 @@ impl<'a> Survey<'a> {
                     self.has_unknown[column] = words.code(cell).is_none();
                 }
                 (ColumnCode::None, Some(signed)) if cell.len() <= 8 => {
-                    let number = integer(cell, signed);
-                    let (least, greatest) = self.ranges[column].unwrap_or((number, number));
-                    self.ranges[column] = Some((least.min(number), greatest.max(number)));
+                    self.widen(column, integer(cell, signed));
                 }
                 _ => {}
             }
         }
         Some(())
+    }
+
+    /// The same for a record without its `nulls` that was packed with this codebook and `codings`.
+    pub(crate) fn observe_packed(
+        &mut self,
+        codings: &[FieldCoding],
+        shape: &RecordShape,
+        nulls: &[u8],
+        mut packed: &[u8],
+    ) -> Option<()> {
+        let packer = Packer { plan: self.plan, codebook: self.codebook, codings };
+        for (nth, field) in shape.fields.iter().enumerate() {
+            let (stored, column) = (packer.take(shape, nth, &mut packed)?, field.column);
+            let signed = || packer.plan.columns[column].data_type.signedness();
+            match (codings[column], &self.codebook.0[column]) {
+                _ if field.is_null(nulls) => {}
+                (FieldCoding::CodeOrCell, ColumnCode::Dictionary(words)) => {
+                    let code = little_endian(stored.get(..words.code_width())?);
+                    self.has_unknown[column] |= words.value(code).is_none();
+                }
+                (FieldCoding::Narrow { least, .. }, _) => {
+                    let cell = least.wrapping_add(little_endian(stored)).to_le_bytes();
+                    let cell = cell.get(..field.width().filter(|&width| width > 0)?)?;
+                    self.widen(column, integer(cell, signed()?));
+                }
+                (FieldCoding::Plain, ColumnCode::None) if stored.len() <= 8 => {
+                    signed()
+                        .into_iter()
+                        .for_each(|signed| self.widen(column, integer(stored, signed)));
+                }
+                _ => {}
+            }
+        }
+        Some(())
+    }
+
+    fn widen(&mut self, column: usize, number: i128) {
+        let (least, greatest) = self.ranges[column].unwrap_or((number, number));
+        self.ranges[column] = Some((least.min(number), greatest.max(number)));
     }
 
     /// A coding for each column.

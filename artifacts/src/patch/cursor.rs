@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use crate::row::RowBuffer;
-use crate::shard::{Directory, Entry, SortedRow, Values};
+use crate::shard::{Directory, Entry, KeptEntry, RowSink, SortedRow, Values};
 use crate::{KeyHash, Result};
 
 /// A place among the entries of a shard. Nothing is unpacked or hashed until it is asked for.
@@ -110,6 +110,24 @@ impl<'a, I: Iterator<Item = Result<Entry<'a>>>> Cursor<'a, I> {
             self.value.extend_from_slice(stored);
         }
         Ok(&self.value)
+    }
+
+    /// Hands the current entry to `sink`, and moves on. `as_stored` is what the sink has said of
+    /// this shard. `false` once the sink has had enough.
+    #[inline(always)]
+    pub fn pass_to(&mut self, sink: &mut impl RowSink, as_stored: bool) -> Result<bool> {
+        let (directory, entry) = (self.directory, self.entry);
+        match (entry, self.key()?) {
+            (Some(entry), Some((hash, _))) if as_stored => {
+                sink.entry(KeptEntry { directory, hash, entry })?
+            }
+            _ => {
+                if !self.visit_rows(usize::MAX, |row| sink.row(row))? {
+                    return Ok(false);
+                }
+            }
+        }
+        self.advance().map(|()| true)
     }
 
     /// Visits the current entry's first rows, `most` at most. `false` once `visit` has said so.

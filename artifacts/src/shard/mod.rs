@@ -6,6 +6,7 @@
 mod directory;
 mod layout;
 mod meta;
+mod rows;
 mod scheme;
 mod write;
 
@@ -18,8 +19,9 @@ pub use crate::tape::Spool;
 pub use directory::Directory;
 pub use layout::{Entry, Layout, Values};
 pub use meta::Header;
+pub use rows::{KeptEntry, RowSink, SortedRow, SortedRows, VisitRows};
 pub use scheme::Scheme;
-pub use write::{ShardSink, SortedRow, SortedRows, write_shard};
+pub use write::{ShardSink, write_shard};
 
 use crate::cpu::{Cpu, prefetch};
 use crate::{KeyHash, PAGE_BYTES, Result};

@@ -6,9 +6,9 @@
 
 use std::io;
 
-use super::Scheme;
 use super::layout::{Framing, Layout};
 use super::meta::{self, Header, Overflow};
+use super::{Directory, KeptEntry, RowSink, Scheme, SortedRow, SortedRows};
 use crate::compress::{Packer, Survey};
 use crate::hash::signature;
 use crate::manifest::{ShardFile, ShardInfo};
@@ -19,25 +19,6 @@ use crate::{offsets, trie};
 /// Whole huge pages: Linux gives a file that is written in such pieces huge mappings.
 const PIECE_BYTES: usize = 2 << 20;
 const GUESS_ROWS: usize = 1024;
-
-/// A row on its way into a shard.
-#[derive(Clone, Copy, Debug)]
-pub struct SortedRow<'a> {
-    /// The hash of `key`.
-    pub hash: KeyHash,
-    /// The key record.
-    pub key: &'a [u8],
-    /// The value record.
-    pub value: &'a [u8],
-    /// Whether the row before has the same key, as only a list table allows.
-    pub repeats_key: bool,
-}
-
-/// The rows of a shard, in the order of hash and then key.
-pub trait SortedRows {
-    /// Visits the rows from the first, until `visit` returns `false`. Each call gives the same.
-    fn for_each(&mut self, visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()>;
-}
 
 /// Where a shard's files go.
 pub trait ShardSink {
@@ -73,13 +54,9 @@ pub fn write_shard(
 fn guess_layout(scheme: &Scheme, rows: &mut impl SortedRows) -> Result<Layout> {
     let mut codings = Vec::new();
     if let Some(codebook) = scheme.codebook() {
-        let mut survey = Survey::new(&scheme.plan, codebook);
-        rows.for_each(|row| {
-            survey.observe(&scheme.shape.key, row.key).ok_or_else(malformed)?;
-            survey.observe(&scheme.shape.value, row.value).ok_or_else(malformed)?;
-            Ok(true)
-        })?;
-        codings = survey.finish();
+        let mut surveyor = Surveyor { scheme, survey: Survey::new(&scheme.plan, codebook) };
+        rows.pour(&mut surveyor)?;
+        codings = surveyor.survey.finish();
     }
     let mut storer = Storer::new(scheme, &codings);
     let mut left = GUESS_ROWS;
@@ -89,6 +66,37 @@ fn guess_layout(scheme: &Scheme, rows: &mut impl SortedRows) -> Result<Layout> {
         Ok(left > 0)
     })?;
     Ok(storer.observed())
+}
+
+/// Shows a compressed table's rows to the survey that chooses their codings.
+struct Surveyor<'a> {
+    scheme: &'a Scheme,
+    survey: Survey<'a>,
+}
+
+impl RowSink for Surveyor<'_> {
+    #[inline(always)]
+    fn row(&mut self, row: SortedRow<'_>) -> Result<bool> {
+        self.survey.observe(&self.scheme.shape.key, row.key).ok_or_else(malformed)?;
+        self.survey.observe(&self.scheme.shape.value, row.value).ok_or_else(malformed)?;
+        Ok(true)
+    }
+
+    fn keeps_entries_of(&self, shard: &Directory) -> bool {
+        shard.scheme().plan.codebook == self.scheme.plan.codebook
+    }
+
+    fn entry(&mut self, KeptEntry { directory, entry, .. }: KeptEntry<'_>) -> Result<()> {
+        let (shape, codings) = (&self.scheme.shape, &directory.header().layout.codings);
+        let mut observe = || {
+            self.survey.observe_packed(codings, &shape.key, &[], entry.key)?;
+            directory.values(&entry).try_for_each(|value| {
+                let (nulls, body) = value?.split_at_checked(directory.framing.null_bytes)?;
+                self.survey.observe_packed(codings, &shape.value, nulls, body)
+            })
+        };
+        observe().ok_or_else(|| directory.malformed())
+    }
 }
 
 #[cold]
@@ -117,9 +125,25 @@ struct Storer<'a> {
     packer: Option<Packer<'a>>,
     key: Vec<u8>,
     body: Vec<u8>,
+    seen: Seen,
+}
+
+struct Seen {
     has_nulls: bool,
     key_sizes: Sizes,
     body_sizes: Sizes,
+}
+
+impl Seen {
+    #[inline(always)]
+    fn observe(&mut self, (key, nulls, body): Stored<'_>) {
+        self.has_nulls |= match nulls {
+            [byte] => *byte != 0,
+            _ => nulls.iter().any(|&byte| byte != 0),
+        };
+        self.key_sizes.observe(key);
+        self.body_sizes.observe(body);
+    }
 }
 
 /// The stored key, the nulls, and the rest of the stored value.
@@ -128,8 +152,8 @@ type Stored<'a> = (&'a [u8], &'a [u8], &'a [u8]);
 impl<'a> Storer<'a> {
     fn new(scheme: &'a Scheme, codings: &'a [crate::compress::FieldCoding]) -> Self {
         let (packer, none) = (scheme.packer(codings), Sizes(usize::MAX, 0));
-        let (key, body) = (Vec::new(), Vec::new());
-        Self { scheme, packer, key, body, has_nulls: false, key_sizes: none, body_sizes: none }
+        let seen = Seen { has_nulls: false, key_sizes: none, body_sizes: none };
+        Self { scheme, packer, key: Vec::new(), body: Vec::new(), seen }
     }
 
     #[inline(always)]
@@ -154,20 +178,15 @@ impl<'a> Storer<'a> {
             packer.pack(&shape.value, nulls, body, &mut self.body).ok_or_else(malformed)?;
             body = &self.body;
         }
-        self.has_nulls |= match nulls {
-            [byte] => *byte != 0,
-            _ => nulls.iter().any(|&byte| byte != 0),
-        };
-        self.key_sizes.observe(key);
-        self.body_sizes.observe(body);
+        self.seen.observe((key, nulls, body));
         Ok((key, nulls, body))
     }
 
     fn observed(&self) -> Layout {
         Layout {
-            has_nulls: self.has_nulls,
-            key_bytes: self.key_sizes.one_size(),
-            value_bytes: self.body_sizes.one_size(),
+            has_nulls: self.seen.has_nulls,
+            key_bytes: self.seen.key_sizes.one_size(),
+            value_bytes: self.seen.body_sizes.one_size(),
             codings: self.packer.map(|packer| packer.codings.to_vec()).unwrap_or_default(),
         }
     }
@@ -250,10 +269,15 @@ struct Entries {
 
 impl Entries {
     #[inline(always)]
-    fn push(&mut self, row: SortedRow<'_>, (key, nulls, body): Stored<'_>) -> io::Result<()> {
-        if !row.repeats_key {
+    fn push(
+        &mut self,
+        hash: KeyHash,
+        repeats_key: bool,
+        (key, nulls, body): Stored<'_>,
+    ) -> io::Result<()> {
+        if !repeats_key {
             self.end_entry()?;
-            self.hashes.push(row.hash.0)?;
+            self.hashes.push(hash.0)?;
             self.keys += 1;
             self.framing.push_key(&mut self.data.pending, key);
         }
@@ -294,7 +318,7 @@ fn write_entries(
     sink: &mut impl ShardSink,
 ) -> Result<(Entries, Layout)> {
     let mut tape = || sink.spool().map(Tape::new).map_err(|error| sink.describe(&error));
-    let mut entries = Entries {
+    let entries = Entries {
         framing: Framing::new(scheme, layout),
         data: FileWriter::new(ShardFile::Data),
         hashes: tape()?,
@@ -305,19 +329,53 @@ fn write_entries(
         overflow: Vec::new(),
         previous: (None, Vec::new()),
     };
-    let mut storer = Storer::new(scheme, &layout.codings);
-    rows.for_each(
-        #[inline(always)]
-        |row| {
-            if scheme.plan.keyless.is_some() && !row.repeats_key {
-                entries.keep_if_colliding(row);
-            }
-            let pushed = entries.push(row, storer.store(row)?);
-            let written = pushed.and_then(|()| entries.data.write_pieces(sink));
-            written.map(|()| true).map_err(|error| sink.describe(&error))
-        },
-    )?;
-    Ok((entries, storer.observed()))
+    let mut writer =
+        DataWriter { layout, storer: Storer::new(scheme, &layout.codings), entries, sink };
+    rows.pour(&mut writer)?;
+    Ok((writer.entries, writer.storer.observed()))
+}
+
+/// Turns rows into `data.bin`.
+struct DataWriter<'a, S> {
+    layout: &'a Layout,
+    storer: Storer<'a>,
+    entries: Entries,
+    sink: &'a mut S,
+}
+
+impl<S: ShardSink> RowSink for DataWriter<'_, S> {
+    #[inline(always)]
+    fn row(&mut self, row: SortedRow<'_>) -> Result<bool> {
+        let Self { storer, entries, sink, .. } = self;
+        if storer.scheme.plan.keyless.is_some() && !row.repeats_key {
+            entries.keep_if_colliding(row);
+        }
+        let pushed = entries.push(row.hash, row.repeats_key, storer.store(row)?);
+        let written = pushed.and_then(|()| entries.data.write_pieces(*sink));
+        written.map(|()| true).map_err(|error| sink.describe(&error))
+    }
+
+    fn keeps_entries_of(&self, shard: &Directory) -> bool {
+        let (plan, old_plan) = (&self.storer.scheme.plan, &shard.scheme().plan);
+        let (layout, old) = (self.layout, &shard.header().layout);
+        (plan.list, plan.keyless, &plan.codebook) == (old_plan.list, None, &old_plan.codebook)
+            && (layout.has_nulls, &layout.codings) == (old.has_nulls, &old.codings)
+    }
+
+    #[inline(always)]
+    fn entry(&mut self, KeptEntry { directory, hash, entry }: KeptEntry<'_>) -> Result<()> {
+        let Self { storer, entries, sink, .. } = self;
+        for (nth, value) in directory.values(&entry).enumerate() {
+            let parts =
+                value.and_then(|value| value.split_at_checked(directory.framing.null_bytes));
+            let (nulls, body) = parts.ok_or_else(|| directory.malformed())?;
+            storer.seen.observe((entry.key, nulls, body));
+            let pushed = entries.push(hash, nth > 0, (entry.key, nulls, body));
+            let written = pushed.and_then(|()| entries.data.write_pieces(*sink));
+            written.map_err(|error| sink.describe(&error))?;
+        }
+        Ok(())
+    }
 }
 
 /// Ends `data.bin`, and writes the other files.

@@ -78,24 +78,41 @@ impl<'a> Encoder<'a> {
 
     /// Sends every row of `block`, ordered by its origin xor `flip`.
     pub(crate) fn send(&mut self, block: &Block, flip: u64, outbox: &mut Outbox<'_>) -> Result<()> {
-        for row in 0..block.rows() {
-            let place = || self.input.describe(block.origin(row));
-            for (link, stored) in self.links.iter().zip(&mut self.places) {
-                link.store(block.cell(row, link.column), stored)
-                    .map_err(|error| error.at(place()))?;
+        (0..block.rows()).try_for_each(|row| {
+            self.send_row(block, row, block.origin(row).0 ^ flip, &[], true, outbox)
+        })
+    }
+
+    /// Sends one row's key, with `prefix` and then, if it is wanted, the value record.
+    #[inline(always)]
+    pub(crate) fn send_row(
+        &mut self,
+        block: &Block,
+        row: usize,
+        order: u64,
+        prefix: &[u8],
+        with_value: bool,
+        outbox: &mut Outbox<'_>,
+    ) -> Result<()> {
+        let place = || self.input.describe(block.origin(row));
+        for (link, stored) in self.links.iter().zip(&mut self.places).filter(|_| with_value) {
+            link.store(block.cell(row, link.column), stored).map_err(|error| error.at(place()))?;
+        }
+        let Some(key) = key_of(&self.shape, block, row, &mut self.key) else {
+            return Err(null_key(self.plan, block, row).at(place()));
+        };
+        let cell = |column: usize| match self.links.iter().position(|link| link.column == column) {
+            Some(link) => self.places[link].as_deref(),
+            None => block.cell(row, column),
+        };
+        let value = |out: &mut Vec<u8>| {
+            out.extend_from_slice(prefix);
+            if with_value {
+                self.shape.value.encode(out, cell);
             }
-            let Some(key) = key_of(&self.shape, block, row, &mut self.key) else {
-                return Err(null_key(self.plan, block, row).at(place()));
-            };
-            let cell =
-                |column: usize| match self.links.iter().position(|link| link.column == column) {
-                    Some(link) => self.places[link].as_deref(),
-                    None => block.cell(row, column),
-                };
-            let value = |out: &mut Vec<u8>| _ = self.shape.value.encode(out, cell);
-            if !outbox.push(key, block.origin(row).0 ^ flip, value)? {
-                return Err(too_large().at(place()));
-            }
+        };
+        if !outbox.push(key, order, value)? {
+            return Err(too_large().at(place()));
         }
         Ok(())
     }

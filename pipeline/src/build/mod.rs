@@ -81,7 +81,7 @@ impl Job {
         let wanted = Wanted {
             key: options.key.clone(),
             values: options.values.as_ref().map(named),
-            types: Vec::new(),
+            ..Wanted::default()
         };
         let input = Input::open(&options.input, &options.reading, &wanted, scratch)?;
         agreement::on_input(crew, input.listing())?;

@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use keyship_artifacts::cpu::{Bmi2, Portable};
 use keyship_artifacts::manifest::ShardInfo;
-use keyship_artifacts::shard::{Scheme, SortedRow, SortedRows, write_shard};
+use keyship_artifacts::patch::Cursor;
+use keyship_artifacts::shard::{
+    Directory, KeptEntry, RowSink, Scheme, SortedRow, SortedRows, VisitRows, write_shard,
+};
 use keyship_artifacts::{Error, KeyHash, Result};
 use keyship_reader::internal::{Access, FolderSink, MappedShard};
 use serde::{Deserialize, Serialize};
@@ -63,28 +66,65 @@ struct Watched<'a, R> {
 }
 
 impl<R: SortedRows> SortedRows for Watched<'_, R> {
-    fn for_each(&mut self, mut visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
+    fn for_each(&mut self, visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
+        self.pour(&mut VisitRows(visit))
+    }
+
+    fn pour(&mut self, sink: &mut impl RowSink) -> Result<()> {
         let Self { rows, crew, sample } = self;
-        let (mut seen, mut next_sample, mut next_stop) = (0, 0, 0);
         sample.clear();
-        rows.for_each(
-            #[inline(always)]
-            |row| {
-                if seen >= next_stop {
-                    crew.check()?;
-                    if seen >= next_sample
-                        && !row.repeats_key
-                        && row.key.len() + row.value.len() <= LARGEST_SAMPLED_ROW
-                    {
-                        sample.push((row.key.to_vec(), row.value.to_vec()));
-                        next_sample = seen + 1 + seen / SAMPLE_GROWTH;
-                    }
-                    next_stop = next_sample.min(seen + ROWS_BETWEEN_CHECKS);
-                }
-                seen += 1;
-                visit(row)
-            },
-        )
+        rows.pour(&mut Sampler { sink, crew, sample, seen: 0, next_sample: 0, next_stop: 0 })
+    }
+}
+
+/// One pass over [`Watched`] rows.
+struct Sampler<'a, S> {
+    sink: &'a mut S,
+    crew: &'a Crew,
+    sample: &'a mut Vec<(Vec<u8>, Vec<u8>)>,
+    seen: u64,
+    next_sample: u64,
+    next_stop: u64,
+}
+
+impl<S> Sampler<'_, S> {
+    #[cold]
+    fn stop_at(&mut self, row: SortedRow<'_>) -> Result<bool> {
+        self.crew.check()?;
+        if self.seen >= self.next_sample
+            && !row.repeats_key
+            && row.key.len() + row.value.len() <= LARGEST_SAMPLED_ROW
+        {
+            self.sample.push((row.key.to_vec(), row.value.to_vec()));
+            self.next_sample = self.seen + 1 + self.seen / SAMPLE_GROWTH;
+        }
+        self.next_stop = self.next_sample.min(self.seen + ROWS_BETWEEN_CHECKS);
+        Ok(true)
+    }
+}
+
+impl<S: RowSink> RowSink for Sampler<'_, S> {
+    #[inline(always)]
+    fn row(&mut self, row: SortedRow<'_>) -> Result<bool> {
+        if self.seen >= self.next_stop {
+            self.stop_at(row)?;
+        }
+        self.seen += 1;
+        self.sink.row(row)
+    }
+
+    fn keeps_entries_of(&self, shard: &Directory) -> bool {
+        self.sink.keeps_entries_of(shard)
+    }
+
+    #[inline(always)]
+    fn entry(&mut self, kept: KeptEntry<'_>) -> Result<()> {
+        if self.seen >= self.next_stop {
+            let mut plain = Cursor::new(kept.directory, std::iter::once(Ok(kept.entry)))?;
+            plain.visit_rows(1, |row| self.stop_at(row))?;
+        }
+        self.seen += 1;
+        self.sink.entry(kept)
     }
 }
 

@@ -2,10 +2,12 @@
 
 mod build;
 mod config;
+mod diff;
 mod info;
 mod output;
 mod read;
 mod sync;
+mod update;
 mod upkeep;
 mod watch;
 
@@ -37,11 +39,13 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Build(Box<build::BuildArgs>),
+    Update(Box<update::UpdateArgs>),
     Get(read::GetArgs),
     Scan(read::ScanArgs),
     Info(info::InfoArgs),
     Verify(info::VerifyArgs),
     Versions(upkeep::VersionsArgs),
+    Diff(diff::DiffArgs),
     Rollback(upkeep::RollbackArgs),
     Release(upkeep::ReleaseArgs),
     Gc(upkeep::GcArgs),
@@ -69,11 +73,13 @@ impl Command {
         let done = |()| Status::Done;
         match self {
             Self::Build(args) => args.run().map(done),
+            Self::Update(args) => args.run().map(done),
             Self::Get(args) => args.run(),
             Self::Scan(args) => args.run().map(done),
             Self::Info(args) => args.run().map(done),
             Self::Verify(args) => args.run().map(done),
             Self::Versions(args) => args.run().map(done),
+            Self::Diff(args) => args.run(),
             Self::Rollback(args) => args.run().map(done),
             Self::Release(args) => args.run().map(done),
             Self::Gc(args) => args.run().map(done),

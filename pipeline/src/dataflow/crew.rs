@@ -8,6 +8,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use keyship_artifacts::{Error, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use timely::communication::allocator::ProcessBuilder;
 use timely::communication::{Allocator, AllocatorBuilder, Hooks};
 
@@ -77,6 +79,14 @@ impl Crew {
         self.cluster
             .as_ref()
             .map_or(Ok(()), |cluster| cluster.agree(facts(Facts::default()), advice))
+    }
+
+    /// Every host hands in a value and gets all of them, by host. The same rules hold.
+    pub(crate) fn share<T: Serialize + DeserializeOwned>(&self, mine: T) -> Result<Vec<T>> {
+        match &self.cluster {
+            Some(cluster) => cluster.share(mine),
+            None => Ok(vec![mine]),
+        }
     }
 
     /// The job's first error, if it has had one.

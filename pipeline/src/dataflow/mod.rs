@@ -12,5 +12,5 @@ mod worker;
 
 pub(crate) use batch::{Batch, Head, Record};
 pub(crate) use crew::Crew;
-pub(crate) use shuffle::{Outbox, shuffle};
+pub(crate) use shuffle::{Outbox, route, shuffle};
 pub(crate) use worker::Worker;

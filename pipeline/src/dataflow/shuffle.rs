@@ -65,11 +65,24 @@ pub(crate) fn shuffle(
     let (peers, resources) = (worker.peers(), &worker.crew.resources);
     let budget = resources.sorter_bytes();
     let mut sorter = Sorter::new(budget, &resources.scratch, plan.shard_count, peers);
+    route(worker, plan, produce, |batch| sorter.add(batch))?;
+    sorter.seal()?;
+    Ok(sorter)
+}
+
+/// The same, where `receive` takes the rows of the worker's own shards as they arrive.
+pub(crate) fn route(
+    worker: &mut Worker<'_>,
+    plan: &Plan,
+    produce: impl FnOnce(&mut Outbox<'_>) -> Result<()>,
+    mut receive: impl FnMut(&Batch) -> Result<()>,
+) -> Result<()> {
+    let peers = worker.peers();
     // What is in flight from a worker, and what is in flight to one even if all rows go there,
     // stays under a sixteenth of its budget.
     let in_flight = worker.crew.least_sorter_bytes / 16;
     let batch_bytes = in_flight / ROUNDS_IN_FLIGHT as usize / peers;
-    let mut exchange = worker.exchange(|batch| sorter.add(batch));
+    let mut exchange = worker.exchange(|batch| receive(batch));
     let mut outbox = Outbox {
         plan,
         owners: (0..plan.shard_count).map(|shard| shard % peers as u32).collect(),
@@ -85,7 +98,5 @@ pub(crate) fn shuffle(
     };
     produce(&mut outbox)?;
     outbox.flush()?;
-    exchange.finish()?;
-    sorter.seal()?;
-    Ok(sorter)
+    exchange.finish()
 }

@@ -11,7 +11,7 @@ use keyship_artifacts::{Error, ErrorKind, Result};
 use keyship_store::{display_location, is_url};
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 
-use super::source::{Place, Source, Stamp};
+use super::source::{Place, Source, Stamp, changed};
 use crate::cells::{escaped, nearest};
 
 const WILDCARDS: [char; 3] = ['*', '?', '['];
@@ -30,6 +30,24 @@ pub(crate) struct ListedFile {
     pub(crate) identity: String,
 }
 
+impl ListedFile {
+    /// Whether a listing found it to be standard input or a pipe.
+    pub(crate) fn is_stream(&self) -> bool {
+        self.identity.starts_with("stream ")
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.identity.starts_with("0 bytes")
+    }
+
+    /// Whether `listing`, which is sorted by name, has it just as it is.
+    pub(crate) fn is_in(&self, listing: &[Self]) -> bool {
+        listing
+            .binary_search_by(|file| file.name.cmp(&self.name))
+            .is_ok_and(|at| listing[at] == *self)
+    }
+}
+
 pub(super) struct Found {
     pub(super) listed: ListedFile,
     /// `None` for standard input or a pipe, which can be read only once.
@@ -41,6 +59,17 @@ pub(super) struct Found {
 /// The files that `inputs` name. A folder or a glob may have none.
 pub(crate) fn list_files(inputs: &[String]) -> Result<Vec<ListedFile>> {
     Ok(find(inputs, false)?.into_iter().map(|found| found.listed).collect())
+}
+
+/// The files `only`, which an earlier listing of `inputs` had.
+pub(super) fn find_only(inputs: &[String], only: &[ListedFile]) -> Result<Vec<Found>> {
+    let mut files = find(inputs, false)?;
+    files.retain(|found| found.listed.is_in(only));
+    let is_found = |nth: usize| files.get(nth).is_some_and(|found| found.listed == only[nth]);
+    match (0..only.len()).find(|&nth| !is_found(nth)) {
+        Some(nth) => Err(changed(&shown(&only[nth].name), "was modified or is gone")),
+        None => Ok(files),
+    }
 }
 
 /// With `required`, an input that has no files is an error.

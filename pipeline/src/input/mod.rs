@@ -37,7 +37,7 @@ pub use options::{Format, InputOptions};
 pub(crate) use reading::SplitReader;
 pub use text::check_text_splitting;
 
-use file::{Body, File, Split};
+use file::{Body, Feed, File, Split};
 use options::Settings;
 use reading::Reading;
 use spool::Spool;
@@ -53,11 +53,25 @@ pub(crate) struct Wanted {
     pub(crate) values: Option<Vec<String>>,
     /// Types that are already fixed. A name that the input lacks is passed over.
     pub(crate) types: Vec<Column>,
+    /// If the files hold changes to a table, whose columns are then `types`.
+    pub(crate) changes: Option<Changes>,
+}
+
+/// How files of changes are read. A column that one lacks is null, unless it is a key or a marker.
+#[derive(Clone, Debug)]
+pub(crate) struct Changes {
+    /// The columns that say what a row does and when. They follow the table's, unless it has them.
+    pub(crate) markers: Vec<String>,
+    pub(crate) ignore_extra: bool,
+    /// The only files to read of those that the inputs name, sorted by name.
+    pub(crate) only: Option<Vec<ListedFile>>,
 }
 
 /// The opened input files.
 pub(crate) struct Input {
     inputs: Vec<String>,
+    /// Whether `inputs` may name other files too.
+    is_partial: bool,
     settings: Settings,
     inherited: Vec<Column>,
     files: Vec<File>,
@@ -82,7 +96,11 @@ impl Input {
         if inputs.is_empty() {
             return Err(Error::call("no input; name a file, a folder, a glob or a URL"));
         }
-        let found = listing::find(inputs, true)?;
+        let only = wanted.changes.as_ref().and_then(|changes| changes.only.as_deref());
+        let found = match only {
+            Some(only) => listing::find_only(inputs, only)?,
+            None => listing::find(inputs, true)?,
+        };
         let remote = found.iter().filter_map(|found| found.source.as_ref()).any(|s| s.is_remote());
         let (mut files, mut base) = (Vec::with_capacity(found.len()), 0_u64);
         let open = |file: &mut _, at: usize| {
@@ -103,6 +121,7 @@ impl Input {
             files.iter().flat_map(|file| file.notes.iter().map(move |note| (file, &**note)));
         Ok(Self {
             inputs: inputs.to_vec(),
+            is_partial: only.is_some(),
             inherited: wanted.types.clone(),
             listing: files.iter().map(|file| file.listed.clone()).collect(),
             splits: files.iter().enumerate().flat_map(|(at, file)| file.splits(at)).collect(),
@@ -178,6 +197,16 @@ impl Input {
         describe(&self.files, origin.0)
     }
 
+    /// The first column that the file of `origin` lacks, and whether that file is JSON.
+    pub(crate) fn absent_column(&self, origin: Origin) -> Option<(&Column, bool)> {
+        let file = &self.files[self.files.partition_point(|file| file.base <= origin.0) - 1];
+        let (column, _) = self.columns.iter().zip(&file.feeds).find(|(column, feed)| {
+            matches!(feed, Feed::Constant(None))
+                && file.partitions.iter().all(|partition| partition.name != column.name)
+        })?;
+        Some((column, matches!(file.body, Body::Json(_))))
+    }
+
     /// Fails if a file has changed, come or gone since [`Self::open`].
     pub(crate) fn check_unchanged(&self) -> Result<()> {
         let originals =
@@ -195,7 +224,10 @@ impl Input {
                 None => return Err(source::changed(&original.name, "is gone")),
             }
         }
-        now.keys().min().map_or(Ok(()), |new| Err(source::changed(&listing::shown(new), "is new")))
+        now.keys()
+            .min()
+            .filter(|_| !self.is_partial)
+            .map_or(Ok(()), |new| Err(source::changed(&listing::shown(new), "is new")))
     }
 }
 

@@ -4,6 +4,7 @@
 mod cluster;
 mod resources;
 mod size;
+mod update;
 
 use std::path::PathBuf;
 
@@ -15,6 +16,7 @@ pub use cluster::ClusterOptions;
 pub(crate) use cluster::{Roster, SECRET, is_loopback};
 pub(crate) use resources::Resources;
 pub(crate) use size::{Size, parse_size};
+pub use update::UpdateOptions;
 
 /// The options of [`build`](crate::build). Each field is the flag of the same name.
 #[derive(Args, Clone, Debug, Default)]

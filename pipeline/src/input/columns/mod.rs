@@ -3,6 +3,7 @@
 //! The first file gives their order. The others are matched to it by name, and a column that one
 //! file has and another lacks is an error unless it is not wanted.
 
+mod changes;
 mod common_type;
 mod infer;
 mod offer;
@@ -28,6 +29,9 @@ pub(super) fn settle(
     wanted: &Wanted,
     settings: &Settings,
 ) -> Result<(Vec<Column>, Vec<usize>)> {
+    if let Some(changes) = &wanted.changes {
+        return changes::settle(files, wanted, changes, settings);
+    }
     let fixed = fixed_types(wanted, settings)?;
     let asked: Vec<&str> =
         wanted.key.iter().chain(wanted.values.iter().flatten()).map(String::as_str).collect();

@@ -1,0 +1,167 @@
+//! One of the two versions of a diff: its shards, and its rows of one key as JSON.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::path::Path;
+use std::sync::Arc;
+
+use keyship_artifacts::manifest::Manifest;
+use keyship_artifacts::row::{RowBuffer, RowData};
+use keyship_artifacts::schema::{Column, DataType};
+use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::value::Value;
+use keyship_artifacts::{Error, Result, Version, varint};
+use keyship_reader::internal::Access;
+use keyship_store::{Store, block_on};
+
+use crate::cells::write_json;
+use crate::stored::{StoredShard, load_scheme};
+
+/// A lookup maps the pages around it too, and they count as the process's memory until released.
+const RESIDENT_LOOKUPS: u64 = 256;
+
+pub(super) struct Side<'a> {
+    pub(super) manifest: Manifest,
+    /// The value records of the current key, each behind its length.
+    pub(super) held: Vec<u8>,
+    store: &'a Store,
+    scratch: &'a Path,
+    scheme: Arc<Scheme>,
+    columns: Vec<Column>,
+    /// The columns' positions, in the order of their names.
+    sorted: Vec<usize>,
+    /// For each link, the scheme of the other table.
+    linked_schemes: Vec<Arc<Scheme>>,
+    /// By link and number, the shards that were needed so far.
+    linked_shards: HashMap<(usize, u32), StoredShard>,
+    lookups: u64,
+}
+
+impl<'a> Side<'a> {
+    pub(super) fn open(store: &'a Store, version: Version, scratch: &'a Path) -> Result<Self> {
+        let manifest = block_on(store.published(Some(version)))?.manifest;
+        if manifest.plan.keyless.is_some() {
+            return Err(Error::call(format_args!(
+                "{store}: version {version} was built with --keyless, so it has no keys to match rows by; compare the inputs, or the digests in `keyship versions`"
+            )));
+        }
+        let columns = manifest.visible_columns();
+        let mut sorted: Vec<usize> = (0..columns.len()).collect();
+        sorted.sort_by_key(|&column| &columns[column].name);
+        let linked =
+            manifest.links.iter().map(|link| load_scheme(store, &link.manifest.plan, scratch));
+        Ok(Self {
+            scheme: load_scheme(store, &manifest.plan, scratch)?,
+            linked_schemes: linked.collect::<Result<_>>()?,
+            linked_shards: HashMap::new(),
+            held: Vec::new(),
+            lookups: 0,
+            manifest,
+            store,
+            scratch,
+            columns,
+            sorted,
+        })
+    }
+
+    pub(super) fn shard(&self, number: u32) -> Result<StoredShard> {
+        let info = &self.manifest.shards[number as usize];
+        StoredShard::open(self.store, &self.scheme, number, info, Access::Sequential, self.scratch)
+    }
+
+    pub(super) fn hold(&mut self, value: &[u8]) {
+        varint::push_field(&mut self.held, value);
+    }
+
+    /// Appends the held rows as `get` prints them.
+    pub(super) fn print(&mut self, key: &[u8], out: &mut Vec<u8>) -> Result<()> {
+        if self.held.is_empty() {
+            out.extend_from_slice(b"null");
+            return Ok(());
+        }
+        out.extend(self.manifest.plan.list.then_some(b'['));
+        self.write_rows(key, false, out)?;
+        out.extend(self.manifest.plan.list.then_some(b']'));
+        Ok(())
+    }
+
+    /// The held rows in a form that does not depend on the order or the widths of the columns.
+    pub(super) fn by_name(&mut self, key: &[u8]) -> Result<Vec<u8>> {
+        let mut out = Vec::new();
+        self.write_rows(key, true, &mut out).map(|()| out)
+    }
+
+    fn write_rows(&mut self, key: &[u8], by_name: bool, out: &mut Vec<u8>) -> Result<()> {
+        let (held, scheme) = (std::mem::take(&mut self.held), Arc::clone(&self.scheme));
+        let mut rest = &held[..];
+        while let Some(value) = varint::take_field(&mut rest) {
+            let row = RowData::borrowed(key, value, scheme.shape.value.null_bytes);
+            for nth in 0..self.columns.len() {
+                let column = if by_name { self.sorted[nth] } else { nth };
+                out.push(if nth == 0 { b'{' } else { b',' });
+                write_json(out, Value::Text(&self.columns[column].name))?;
+                out.push(b':');
+                let cell =
+                    row.cell(&scheme.shape.fields[column]).ok_or_else(|| self.malformed())?;
+                let value = Value::decode(&scheme.plan.columns[column].data_type, cell)?;
+                match self.manifest.links.iter().position(|link| link.column == column) {
+                    Some(link) => self.write_linked(link, value, out)?,
+                    None => write_json(out, value)?,
+                }
+            }
+            out.extend_from_slice(if rest.is_empty() { b"}" } else { b"}," });
+        }
+        self.held = held;
+        Ok(())
+    }
+
+    /// Appends the key at a place, or those at a list of places.
+    fn write_linked(&mut self, link: usize, places: Value<'_>, out: &mut Vec<u8>) -> Result<()> {
+        match places {
+            Value::UInt(place) => {
+                let (key, data_type) = self.key_at(link, place)?;
+                write_json(out, Value::decode(data_type, Some(&key))?)
+            }
+            Value::List(items) => {
+                out.push(b'[');
+                for (nth, item) in items.enumerate() {
+                    out.extend((nth > 0).then_some(b','));
+                    self.write_linked(link, item?, out)?;
+                }
+                out.push(b']');
+                Ok(())
+            }
+            null => write_json(out, null),
+        }
+    }
+
+    fn key_at(&mut self, link: usize, place: u64) -> Result<(RowBuffer, &DataType)> {
+        self.lookups += 1;
+        if self.lookups.is_multiple_of(RESIDENT_LOOKUPS) {
+            self.linked_shards.values().for_each(|shard| shard.release());
+        }
+        let (scheme, table) = (&self.linked_schemes[link], &self.manifest.links[link].manifest);
+        let (number, rank) = table.plan.split_place(place);
+        let stored = match self.linked_shards.entry((link, number)) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => {
+                let info = &table.shards[number as usize];
+                new.insert(StoredShard::open(
+                    self.store,
+                    scheme,
+                    number,
+                    info,
+                    Access::Paged,
+                    self.scratch,
+                )?)
+            }
+        };
+        let mut key = RowBuffer::default();
+        stored.shard.directory().push_key(stored.shard.entry_at(rank)?.key, &mut key)?;
+        Ok((key, &table.plan.columns[table.plan.key[0]].data_type))
+    }
+
+    fn malformed(&self) -> Error {
+        Error::damaged(self.store, "a stored row does not have the table's columns")
+    }
+}

@@ -1,0 +1,59 @@
+//! What a user can ask of an update.
+
+use std::time::Duration;
+
+use clap::Args;
+
+use super::{InputOptions, RunOptions};
+
+/// The options of [`update`](crate::update) and [`follow`](crate::follow). Each field is the flag
+/// of the same name.
+#[derive(Args, Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct UpdateOptions {
+    /// The table's folder or URL
+    #[arg(value_name = "TABLE")]
+    pub table: Option<String>,
+
+    /// Files, folders, globs or URLs of changes, in any format that build reads; - is standard input
+    #[arg(value_name = "CHANGES")]
+    pub changes: Vec<String>,
+
+    /// The column that says what a row does: delete or d removes its key; upsert, insert, update,
+    /// u, i, c or r sets it [default: every row sets]
+    #[arg(long, value_name = "COL")]
+    pub op_column: Option<String>,
+
+    /// A column of integers or timestamps. Among a key's changes the highest wins [default: the
+    /// last, with files in the order of their names]
+    #[arg(long, value_name = "COL")]
+    pub sequence: Option<String>,
+
+    /// Apply a change whose --sequence is lower than one that the table has had, even though it
+    /// may replace a newer row
+    #[arg(long)]
+    pub allow_late: bool,
+
+    /// Pass over columns that the table does not have
+    #[arg(long)]
+    pub ignore_extra_columns: bool,
+
+    /// With --follow, how often to look for files. One is taken once it has not changed for as long
+    /// [default: 1s]
+    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    pub interval: Option<Duration>,
+
+    /// How the changes are read.
+    #[command(flatten, next_help_heading = "Input")]
+    pub reading: InputOptions,
+
+    /// How the job runs.
+    #[command(flatten, next_help_heading = "Running")]
+    pub run: RunOptions,
+}
+
+fn parse_interval(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let time = seconds.or_else(|| humantime::parse_duration(text).ok());
+    time.filter(|time| !time.is_zero()).ok_or_else(|| "give a time such as 500ms or 30s".into())
+}

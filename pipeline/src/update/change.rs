@@ -1,0 +1,43 @@
+//! A change as it crosses the exchange and waits in the sorter: a row with a prefix.
+//!
+//! ```text
+//! order   the change's origin; for an upsert also the top bit, so that a key's deletes come first
+//! value   i128 sequence, or 0 | for an upsert, the value record
+//! ```
+
+use serde::{Deserialize, Serialize};
+
+use crate::dataflow::Record;
+
+const UPSERT: u64 = 1 << 63;
+const SEQUENCE_BYTES: usize = 16;
+
+/// When a change happened, and what it does. Of two changes to a key, the greater is the later.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Stamp {
+    pub(super) sequence: i128,
+    /// Settles equal sequences, by the order of the input.
+    pub(super) origin: u64,
+    pub(super) is_delete: bool,
+}
+
+impl Stamp {
+    /// The stamp of a change, and its value record.
+    #[inline]
+    pub(super) fn split(record: Record<'_>) -> (Self, &[u8]) {
+        let (sequence, value) =
+            record.value.split_first_chunk().expect("a change starts with its sequence");
+        let (origin, is_delete) = (record.order & !UPSERT, record.order & UPSERT == 0);
+        (Self { sequence: i128::from_le_bytes(*sequence), origin, is_delete }, value)
+    }
+
+    /// What the sorter orders a key's changes by.
+    pub(super) fn order(self) -> u64 {
+        if self.is_delete { self.origin } else { self.origin | UPSERT }
+    }
+
+    /// What stands before the value record.
+    pub(super) fn prefix(self) -> [u8; SEQUENCE_BYTES] {
+        self.sequence.to_le_bytes()
+    }
+}

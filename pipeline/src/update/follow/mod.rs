@@ -1,0 +1,210 @@
+//! `--follow`: a version for each batch of new files, with no file skipped or applied twice.
+//!
+//! A batch is chosen against one log entry and commits only as the entry after it, naming its
+//! files. Whatever else happens, be it a kill, a race or a lost reply, the log is read again.
+
+mod inbox;
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use keyship_artifacts::{Digest, Error, ErrorKind, Result};
+use keyship_store::{Store, block_on};
+use serde::{Deserialize, Serialize};
+
+use super::applied::Ledger;
+use super::job::Attempt;
+use crate::dataflow::Crew;
+use crate::input::{ListedFile, list_files};
+use crate::options::UpdateOptions;
+use crate::publish::Outcome;
+use crate::{Monitor, Report};
+use inbox::Inbox;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// How soon a waiting follower notices that it is to stop.
+const TICK: Duration = Duration::from_millis(20);
+/// The looks that a file which cannot be read gets, in case its writer has only paused.
+const LOOKS_AT_A_BAD_FILE: usize = 5;
+/// The pause after a failure doubles up to this.
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+
+/// Watches `options.changes`, applies each batch of new files as [`update`](crate::update) would,
+/// and hands each version to `published`. It returns `Ok` once the monitor is cancelled.
+///
+/// It waits while the table is held, and on one host it outlasts errors of kind
+/// [`Retry`](ErrorKind::Retry). Any other error ends it, with the batch not applied.
+///
+/// ```no_run
+/// let mut options = keyship::options::UpdateOptions::default();
+/// options.table = Some("tables/users".into());
+/// options.changes = vec!["s3://bucket/changes/users/".into()];
+/// keyship::follow(&options, &keyship::Monitor::default(), |report| {
+///     println!("version {}", report.table.version);
+///     Ok(())
+/// })?;
+/// # Ok::<(), keyship::Error>(())
+/// ```
+pub fn follow(
+    options: &UpdateOptions,
+    monitor: &Monitor,
+    mut published: impl FnMut(Report) -> Result<()>,
+) -> Result<()> {
+    let location = super::check_options(options)?;
+    let interval = options.interval.unwrap_or(INTERVAL);
+    let mut follower = Follower {
+        options,
+        location,
+        monitor,
+        interval,
+        store: Store::open(location)?,
+        ledger: Ledger::default(),
+        inbox: Inbox::new(interval),
+        batch: Vec::new(),
+        has_looked: false,
+    };
+    let mut pause = interval;
+    while !follower.is_cancelled() {
+        match follower.next_version() {
+            Ok(report) => {
+                pause = interval;
+                report.map_or(Ok(()), &mut published)?;
+            }
+            Err(_) if follower.is_cancelled() => {}
+            Err(error) if follower.may_pass(&error) => {
+                monitor.note(format!("trying again after: {error}"));
+                follower.sleep(pause, || Ok(()))?;
+                pause = (pause * 2).min(LONGEST_PAUSE.max(interval));
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+/// Files to apply, and the log entry that they are not in.
+#[derive(Serialize, Deserialize)]
+struct Batch {
+    files: Vec<ListedFile>,
+    after: Digest,
+}
+
+struct Follower<'a> {
+    options: &'a UpdateOptions,
+    location: &'a str,
+    monitor: &'a Monitor,
+    interval: Duration,
+    store: Store,
+    ledger: Ledger,
+    inbox: Inbox,
+    /// The files that are being applied.
+    batch: Vec<ListedFile>,
+    /// Whether the table and the changes could be reached at all.
+    has_looked: bool,
+}
+
+impl Follower<'_> {
+    fn is_cancelled(&self) -> bool {
+        self.monitor.cancel_flag().load(Relaxed)
+    }
+
+    fn is_held(&self) -> bool {
+        self.ledger.newest.as_ref().is_some_and(|entry| entry.held)
+    }
+
+    /// Waits for a batch and applies it. `None` if another writer got in first.
+    fn next_version(&mut self) -> Result<Option<Report>> {
+        self.batch.clear();
+        let crew = Crew::new(&self.options.run, &self.options.changes, self.monitor)?;
+        let mut apply = || {
+            super::agree_on_options(&crew, self.options, true)?;
+            let Some(Batch { files, after }) = self.wait(&crew)? else { return Ok(None) };
+            self.batch = files;
+            self.apply(&crew, after)
+        };
+        apply().map_err(|error| crew.fail(error))
+    }
+
+    /// The first host looks, and tells the others what it found.
+    fn wait(&mut self, crew: &Crew) -> Result<Option<Batch>> {
+        self.monitor.enter("wait", 0);
+        while !self.is_cancelled() {
+            let found = if crew.host == 0 { self.look()? } else { None };
+            self.has_looked = true;
+            if let Some(batch) = crew.share(found)?.swap_remove(0) {
+                self.monitor.take_stages();
+                self.monitor.enter("plan", 0);
+                return Ok(Some(batch));
+            }
+            if crew.host == 0 {
+                self.sleep(self.interval, || crew.check())?;
+            }
+        }
+        Ok(None)
+    }
+
+    fn look(&mut self) -> Result<Option<Batch>> {
+        let was_held = self.is_held();
+        self.ledger.catch_up(&self.store)?;
+        if !self.has_looked {
+            super::check_updatable(&self.store, &block_on(self.store.published(None))?.manifest)?;
+        }
+        if self.is_held() && !was_held {
+            let store = &self.store;
+            self.monitor
+                .note(format!("the table is held; new files wait for `keyship release {store}`"));
+        }
+        let files = self.inbox.look(&self.options.changes, &mut self.ledger)?;
+        let after = self.ledger.newest.as_ref().filter(|entry| !entry.held && !files.is_empty());
+        Ok(after.map(|entry| Batch { files, after: entry.commit_id }))
+    }
+
+    fn apply(&mut self, crew: &Crew, after: Digest) -> Result<Option<Report>> {
+        let options = self.options;
+        let begun = super::begin(options, self.location, crew)?;
+        let Some((publisher, base)) = &begun.filter(|(_, base)| base.entry.commit_id == after)
+        else {
+            return Ok(None);
+        };
+        if base.manifest.plan.list {
+            // A batch's upserts of a key add up to its list, which must not depend on timing.
+            self.batch.truncate(1);
+        }
+        let (files, applied) =
+            &super::open(Some(self.batch.clone()), options, &base.manifest, crew)?;
+        let committed =
+            Attempt { options, publisher, base, files, applied, always_records: true }.run(crew)?;
+        files.input.late_notes().iter().for_each(|note| self.monitor.note(note));
+        let is_ours = matches!(committed.outcome, Outcome::Published(_));
+        Ok(is_ours.then(|| Report::new(committed, self.monitor)))
+    }
+
+    /// Whether the cause of `error` may be gone at the next try.
+    fn may_pass(&mut self, error: &Error) -> bool {
+        match error.kind() {
+            // A cluster that has lost a host ends, so that its scheduler can start it again whole.
+            ErrorKind::Retry if self.options.run.cluster.hosts.len() < 2 => self.has_looked,
+            ErrorKind::Review => self.ledger.catch_up(&self.store).is_ok() && self.is_held(),
+            ErrorKind::FixInput => (0..LOOKS_AT_A_BAD_FILE)
+                .take_while(|_| !self.batch.is_empty())
+                .any(|_| self.sleep(self.interval, || Ok(())).is_ok() && self.batch_has_changed()),
+            _ => self.batch_has_changed(),
+        }
+    }
+
+    fn batch_has_changed(&self) -> bool {
+        let now = list_files(&self.options.changes);
+        now.is_ok_and(|now| !self.batch.iter().all(|file| file.is_in(&now)))
+    }
+
+    /// Sleeps for `time`, unless it is cancelled or `check` fails.
+    fn sleep(&self, time: Duration, check: impl Fn() -> Result<()>) -> Result<()> {
+        let started = Instant::now();
+        while let Some(left) = time.checked_sub(started.elapsed()).filter(|_| !self.is_cancelled())
+        {
+            check()?;
+            std::thread::sleep(left.min(TICK));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,114 @@
+//! Merges a shard's old entries with its net changes in one pass, and writes the patch on the way.
+
+use std::cmp::Ordering;
+use std::io::Write;
+
+use keyship_artifacts::patch::{Amendment, Cursor, EditWriter};
+use keyship_artifacts::shard::{Entry, RowSink, SortedRow, SortedRows, VisitRows};
+use keyship_artifacts::{KeyHash, Result};
+use keyship_reader::internal::MappedShard;
+
+use super::net::{NetChange, NetChanges};
+use crate::patches::Draft;
+
+/// The rows of a shard after an update.
+pub(super) struct Merged<'a> {
+    pub(super) old: &'a MappedShard,
+    pub(super) changes: NetChanges<'a>,
+    /// Starts a patch, if one is wanted.
+    pub(super) new_draft: Option<&'a dyn Fn() -> Draft>,
+    /// The patch, from the first pass that reached the end.
+    pub(super) draft: Option<Draft>,
+}
+
+impl SortedRows for Merged<'_> {
+    fn for_each(&mut self, visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
+        self.pour(&mut VisitRows(visit))
+    }
+
+    fn pour(&mut self, sink: &mut impl RowSink) -> Result<()> {
+        let as_stored = sink.keeps_entries_of(self.old.shard.directory());
+        let mut draft = self.new_draft.filter(|_| self.draft.is_none()).map(|new| new());
+        let mut no_edits = EditWriter::new(None, 0, 0);
+        let edits = draft.as_mut().map_or(&mut no_edits, |draft| &mut draft.edits);
+        let mut pass =
+            Pass { old: self.old.cursor()?, edits, open: Open::Nothing, sink, as_stored };
+        if self.changes.for_each(|change| pass.apply(change))? && pass.go_to(None)?.is_some() {
+            self.draft = self.draft.take().or(draft);
+        }
+        Ok(())
+    }
+}
+
+/// The edit that the last change began, and that more rows of a list may add to.
+enum Open<'a> {
+    Nothing,
+    Insert,
+    Amend(Amendment<'a>),
+}
+
+struct Pass<'a, 'e, I, W, S> {
+    old: Cursor<'a, I>,
+    edits: &'e mut EditWriter<W>,
+    open: Open<'a>,
+    sink: &'e mut S,
+    as_stored: bool,
+}
+
+impl<'a, I, W, S> Pass<'a, '_, I, W, S>
+where
+    I: Iterator<Item = Result<Entry<'a>>>,
+    W: Write,
+    S: RowSink,
+{
+    /// `false` once the sink has had enough.
+    fn apply(
+        &mut self,
+        NetChange { hash, key, value, repeats_key }: NetChange<'_>,
+    ) -> Result<bool> {
+        if !repeats_key {
+            let Some(is_there) = self.go_to(Some((hash, key)))? else { return Ok(false) };
+            match (is_there, value) {
+                (true, Some(_)) => self.open = Open::Amend(Amendment::new(&self.old)),
+                (false, Some(_)) => {
+                    self.edits.insert(key);
+                    self.open = Open::Insert;
+                }
+                (true, None) => {
+                    self.edits.skip();
+                    self.old.advance()?;
+                }
+                (false, None) => {}
+            }
+        }
+        let Some(value) = value else { return Ok(true) };
+        match &mut self.open {
+            Open::Amend(amendment) => amendment.row(&mut self.old, value, self.edits)?,
+            _ => self.edits.row(value),
+        }
+        self.sink.row(SortedRow { hash, key, value, repeats_key })
+    }
+
+    /// Ends the open edit, and keeps the old entries before `key`, or else all that are left.
+    /// Tells whether the next one has that key, unless the sink has had enough.
+    fn go_to(&mut self, key: Option<(KeyHash, &[u8])>) -> Result<Option<bool>> {
+        match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Nothing => {}
+            Open::Insert => self.edits.end_rows(),
+            Open::Amend(amendment) => {
+                amendment.finish(self.edits);
+                self.old.advance()?;
+            }
+        }
+        loop {
+            let order = self.old.compare(key)?;
+            if order != Some(Ordering::Less) {
+                return Ok(Some(order == Some(Ordering::Equal)));
+            }
+            if !self.old.pass_to(self.sink, self.as_stored)? {
+                return Ok(None);
+            }
+            self.edits.copy(1);
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! An update, from files of changes to a published version.
+//!
+//! ```text
+//! split ─ decode ─ stamp ─ route ═► reduce ─ sort ─ net ─ merge ─ write ─► gates ─ commit
+//!                                                  old shard ┘ └ patch
+//! ```
+//!
+//! The plan is inherited whole, and a shard's bytes depend on its plan and its rows alone. So the
+//! result is what a full build of the changed input would write.
+
+mod applied;
+mod change;
+mod follow;
+mod job;
+mod merge;
+mod net;
+mod read;
+mod reduce;
+
+use keyship_artifacts::manifest::Manifest;
+use keyship_artifacts::{Error, Result};
+use keyship_store::{Published, Store, display_location};
+
+pub use follow::follow;
+
+use crate::build::agreement;
+use crate::build::version::Committed;
+use crate::dataflow::Crew;
+use crate::input::ListedFile;
+use crate::options::UpdateOptions;
+use crate::publish::{Outcome, PublishOptions, Publisher};
+use crate::{Monitor, Report};
+use job::Attempt;
+use read::ChangeFiles;
+
+/// Every race has a winner, so this many writers can update a table at once.
+const MOST_RACES: usize = 100;
+
+/// Applies files of upserts and deletes to a table, and publishes the result. If another writer
+/// publishes first, they are applied again on top of its version.
+///
+/// ```no_run
+/// let mut options = keyship::options::UpdateOptions::default();
+/// options.table = Some("tables/users".into());
+/// options.changes = vec!["changes.parquet".into()];
+/// options.op_column = Some("op".into());
+/// let report = keyship::update(&options, &keyship::Monitor::default())?;
+/// println!("version {} has {} rows", report.table.version, report.table.rows);
+/// # Ok::<(), keyship::Error>(())
+/// ```
+pub fn update(options: &UpdateOptions, monitor: &Monitor) -> Result<Report> {
+    let location = check_options(options)?;
+    // Kept from one attempt to the next, since a stream can be read only once.
+    let mut opened = None;
+    for _ in 0..MOST_RACES {
+        let crew = Crew::new(&options.run, &options.changes, monitor)?;
+        let committed = agree_on_options(&crew, options, false)
+            .and_then(|()| attempt(options, location, &crew, &mut opened))
+            .map_err(|error| crew.fail(error))?;
+        match committed.filter(|committed| !matches!(committed.outcome, Outcome::LostRace(_))) {
+            Some(committed) => return Ok(Report::new(committed, monitor)),
+            None => {
+                monitor.note("another writer published first; applying the changes to its version")
+            }
+        }
+    }
+    let table = display_location(location);
+    Err(Error::retry(format_args!(
+        "{table}: not published: other writers kept publishing first; run again"
+    )))
+}
+
+/// `None` if a version was published while the hosts were starting.
+fn attempt(
+    options: &UpdateOptions,
+    location: &str,
+    crew: &Crew,
+    opened: &mut Option<(ChangeFiles, Vec<String>)>,
+) -> Result<Option<Committed>> {
+    let Some((publisher, base)) = &begin(options, location, crew)? else { return Ok(None) };
+    let (files, applied) = &*match opened {
+        Some(opened) => opened,
+        none => none.insert(open(None, options, &base.manifest, crew)?),
+    };
+    if !files.fit(&base.manifest) {
+        return Err(Error::retry(format_args!(
+            "{}: not published: another writer published version {} meanwhile, with other columns; check that the changes still fit, and run again",
+            publisher.store(),
+            base.entry.version
+        )));
+    }
+    let committed =
+        Attempt { options, publisher, base, files, applied, always_records: false }.run(crew)?;
+    files.input.late_notes().iter().for_each(|note| crew.monitor.note(note));
+    Ok(Some(committed))
+}
+
+/// Refuses what is wrong whatever the changes, and returns the table's location.
+fn check_options(options: &UpdateOptions) -> Result<&str> {
+    const EXAMPLE: &str = "as in: keyship update tables/users changes.csv";
+    let problem = match options.table.as_deref() {
+        None | Some("") => format!("no TABLE is named; name its folder or URL, {EXAMPLE}"),
+        _ if options.changes.is_empty() => {
+            format!("no CHANGES are named; name a file, a folder or a URL, {EXAMPLE}")
+        }
+        _ if options.op_column.is_some() && options.op_column == options.sequence => {
+            "--op-column and --sequence name the same column; give each its own".into()
+        }
+        Some(location) => return Ok(location),
+    };
+    Err(Error::call(problem))
+}
+
+fn agree_on_options(crew: &Crew, options: &UpdateOptions, follows: bool) -> Result<()> {
+    // Taken apart, so that a new option cannot be forgotten. The changes are compared by listing.
+    let UpdateOptions {
+        table,
+        changes: _,
+        op_column,
+        sequence,
+        allow_late,
+        ignore_extra_columns,
+        interval: _,
+        reading,
+        run,
+    } = options;
+    crew.agree(
+        |facts| {
+            facts
+                .options(reading, run)
+                .with("the table", display_location(table.as_deref().unwrap_or_default()))
+                .flag("op-column", op_column)
+                .flag("sequence", sequence)
+                .flag("allow-late", [allow_late])
+                .flag("ignore-extra-columns", [ignore_extra_columns])
+                .flag("follow", [follows])
+        },
+        agreement::SAME_COMMAND,
+    )
+}
+
+/// A publisher and the version that it builds on, unless the hosts found different ones.
+fn begin(
+    options: &UpdateOptions,
+    location: &str,
+    crew: &Crew,
+) -> Result<Option<(Publisher, Published)>> {
+    let (force, repair) = (options.run.force, options.run.repair);
+    let scratch = crew.resources.scratch.clone();
+    let publisher = Publisher::begin(location, PublishOptions { force, repair, scratch })?;
+    let base = publisher.base().ok_or_else(|| publisher.store().no_table())?.clone();
+    check_updatable(publisher.store(), &base.manifest)?;
+    let bases = crew.share((base.entry.table_id, base.entry.version))?;
+    if bases.iter().any(|other| other.0 == bases[0].0 && other.1 != bases[0].1) {
+        return Ok(None);
+    }
+    agreement::on_base(crew, &publisher)?;
+    Ok(Some((publisher, base)))
+}
+
+fn check_updatable(store: &Store, table: &Manifest) -> Result<()> {
+    if table.plan.keyless.is_some() {
+        return Err(Error::call(format_args!(
+            "{store}: it was built with --keyless, so it has no keys to match changes against; run `keyship build` on the whole input"
+        )));
+    }
+    Ok(())
+}
+
+/// Opens the changes, or `only` some of their files, and says what the log will record of them.
+fn open(
+    only: Option<Vec<ListedFile>>,
+    options: &UpdateOptions,
+    table: &Manifest,
+    crew: &Crew,
+) -> Result<(ChangeFiles, Vec<String>)> {
+    let files = ChangeFiles::open(only, options, table, crew)?;
+    agreement::on_input(crew, files.input.listing())?;
+    // Only the first host commits. The others need to know no more than that there are files.
+    let record = |file| applied::Record::of(file, crew.host == 0).map(|record| record.to_string());
+    let applied = files.input.listing().iter().map(record).collect::<Result<_>>()?;
+    Ok((files, applied))
+}

@@ -1,0 +1,184 @@
+//! Opens the files of changes against a table's columns, and stamps each of their rows.
+
+use std::borrow::Cow;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use keyship_artifacts::manifest::Manifest;
+use keyship_artifacts::schema::{Column, DataType, TimeUnit};
+use keyship_artifacts::value::Value;
+use keyship_artifacts::{Error, Result};
+
+use super::change::Stamp;
+use crate::Monitor;
+use crate::build::encode::Encoder;
+use crate::cells::{self, quoted};
+use crate::dataflow::{Crew, Outbox};
+use crate::input::{Block, Changes, Input, ListedFile, Wanted};
+use crate::inspect::print::describe_value;
+use crate::options::UpdateOptions;
+
+const DELETES: [&str; 2] = ["delete", "d"];
+const UPSERTS: [&str; 7] = ["upsert", "insert", "update", "u", "i", "c", "r"];
+
+/// Files of changes. Their first columns are the table's.
+pub(super) struct ChangeFiles {
+    pub(super) input: Input,
+    table_columns: usize,
+    op: Option<usize>,
+    sequence: Option<usize>,
+    has_noted_absence: AtomicBool,
+}
+
+impl ChangeFiles {
+    pub(super) fn open(
+        only: Option<Vec<ListedFile>>,
+        options: &UpdateOptions,
+        table: &Manifest,
+        crew: &Crew,
+    ) -> Result<Self> {
+        let markers = options.op_column.iter().chain(&options.sequence).cloned().collect();
+        let wanted = Wanted {
+            key: table.plan.key_columns().map(|column| column.name.clone()).collect(),
+            values: None,
+            types: table.visible_columns(),
+            changes: Some(Changes { markers, ignore_extra: options.ignore_extra_columns, only }),
+        };
+        let input =
+            Input::open(&options.changes, &options.reading, &wanted, &crew.resources.scratch)?;
+        input.notes().iter().for_each(|note| crew.monitor.note(note));
+        let position = |name: &Option<String>| {
+            input.columns().iter().position(|column| Some(&column.name) == name.as_ref())
+        };
+        Ok(Self {
+            table_columns: wanted.types.len(),
+            op: position(&options.op_column),
+            sequence: position(&options.sequence),
+            has_noted_absence: AtomicBool::new(false),
+            input,
+        })
+    }
+
+    /// Whether they were opened for a table with the columns and the key of this one.
+    pub(super) fn fit(&self, table: &Manifest) -> bool {
+        self.input.columns()[..self.table_columns] == table.visible_columns()
+            && self.input.key() == table.plan.key
+    }
+
+    fn is_delete(&self, block: &Block, row: usize) -> Result<bool> {
+        let Some(op) = self.op else { return Ok(false) };
+        let column = &self.input.columns()[op];
+        let text = text_of(column, block.cell(row, op))?;
+        let is_among = |words: &[&str]| words.iter().any(|word| word.eq_ignore_ascii_case(&text));
+        if is_among(&DELETES) || is_among(&UPSERTS) {
+            return Ok(is_among(&DELETES));
+        }
+        Err(Error::input(format_args!(
+            "column {}: {} is not an operation; write one of {}, {}",
+            quoted(&column.name),
+            quoted(&text),
+            DELETES.join(", "),
+            UPSERTS.join(", ")
+        )))
+    }
+
+    /// Refuses an upsert from a file that lacks a column, except where that is how nulls are written.
+    fn check_whole(&self, block: &Block, row: usize, monitor: &Monitor) -> Result<()> {
+        let Some((column, is_json)) = self.input.absent_column(block.origin(row)) else {
+            return Ok(());
+        };
+        let name = quoted(&column.name);
+        if !is_json {
+            return Err(Error::input(format_args!(
+                "the file has no column {name}, but this row sets its key, which takes every column of the table; add the column, or mark deletes with --op-column"
+            )));
+        }
+        if !self.has_noted_absence.swap(true, Relaxed) {
+            monitor.note(format!(
+                "no change has the column {name}, so it is null in the rows that are set"
+            ));
+        }
+        Ok(())
+    }
+}
+
+/// One worker's reading of the changes.
+pub(super) struct Stamper<'a> {
+    pub(super) files: &'a ChangeFiles,
+    pub(super) encoder: Encoder<'a>,
+    pub(super) monitor: &'a Monitor,
+    /// The lowest sequence that is not late.
+    pub(super) floor: Option<i128>,
+    /// The highest sequence so far.
+    pub(super) highest: Option<i128>,
+}
+
+impl Stamper<'_> {
+    pub(super) fn send(&mut self, block: &Block, outbox: &mut Outbox<'_>) -> Result<()> {
+        // A block's rows are of one file.
+        let mut is_whole = false;
+        for row in 0..block.rows() {
+            let origin = block.origin(row);
+            let mut stamp = || {
+                let is_delete = self.files.is_delete(block, row)?;
+                if !is_delete && !std::mem::replace(&mut is_whole, true) {
+                    self.files.check_whole(block, row, self.monitor)?;
+                }
+                Ok(Stamp { sequence: self.sequence(block, row)?, origin: origin.0, is_delete })
+            };
+            let stamp =
+                stamp().map_err(|error: Error| error.at(self.files.input.describe(origin)))?;
+            let (order, prefix) = (stamp.order(), stamp.prefix());
+            self.encoder.send_row(block, row, order, &prefix, !stamp.is_delete, outbox)?;
+        }
+        Ok(())
+    }
+
+    fn sequence(&mut self, block: &Block, row: usize) -> Result<i128> {
+        let Some(position) = self.files.sequence else { return Ok(0) };
+        let column = &self.files.input.columns()[position];
+        let text = text_of(column, block.cell(row, position))?;
+        let problem = match (parse_sequence(&text), self.floor) {
+            (None, _) => "is not a sequence; give every change an integer or a timestamp".into(),
+            (Some(sequence), Some(floor)) if sequence < floor => format!(
+                "is lower than {}, which the table has had already, so the change may be older than its row; leave it out, or pass --allow-late",
+                describe_sequence(floor, &text)
+            ),
+            (Some(sequence), _) => {
+                self.highest = self.highest.max(Some(sequence));
+                return Ok(sequence);
+            }
+        };
+        let (name, text) = (quoted(&column.name), quoted(&text));
+        Err(Error::input(format_args!("column {name}: {text} {problem}")))
+    }
+}
+
+/// A cell as it is printed, without quotes; nothing for a null.
+fn text_of<'a>(column: &'a Column, cell: Option<&'a [u8]>) -> Result<Cow<'a, str>> {
+    Ok(match Value::decode(&column.data_type, cell)? {
+        Value::Null => "".into(),
+        Value::Text(text) => text.trim().into(),
+        other => describe_value(other).trim_matches('"').to_owned().into(),
+    })
+}
+
+/// An integer, or a timestamp in nanoseconds. Every format's values pass through text, so that
+/// files of several formats and units agree.
+fn parse_sequence(text: &str) -> Option<i128> {
+    text.parse().ok().or_else(|| {
+        [None, Some("UTC".to_owned())].into_iter().find_map(|zone| {
+            let (data_type, mut cell) =
+                (DataType::Timestamp { unit: TimeUnit::Nanosecond, zone }, Vec::new());
+            cells::parse(&data_type, text, &mut cell).ok()?;
+            Some(i64::from_le_bytes(cell.try_into().ok()?).into())
+        })
+    })
+}
+
+/// `sequence` in the form of `like`: as an integer, or as a timestamp.
+fn describe_sequence(sequence: i128, like: &str) -> String {
+    match (like.parse::<i128>(), i64::try_from(sequence)) {
+        (Err(_), Ok(time)) => describe_value(Value::Timestamp(time, TimeUnit::Nanosecond, None)),
+        _ => sequence.to_string(),
+    }
+}
