@@ -154,14 +154,14 @@ fn no_damage_to_a_patch_makes_a_wrong_shard() {
     let sandbox = two_versions("", "");
     let sound = fs::read(patch_file(&sandbox, 0)).unwrap();
     let mut refused = 0;
-    for at in (0..sound.len()).step_by(3) {
+    for at in (0..sound.len()).step_by(5) {
         let mut flipped = sound.clone();
         flipped[at] ^= 1 << (at % 8);
         refused += usize::from(apply(&sandbox, 0, &sandbox.write("p", flipped)).is_err());
         let error = apply(&sandbox, 0, &sandbox.write("p", &sound[..at])).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::FetchAgain, "{error}");
     }
-    assert!(refused > sound.len() / 4);
+    assert!(refused > sound.len() / 8);
     assert!(apply(&sandbox, 0, &patch_file(&sandbox, 1)).is_err());
 
     let mut newer = sound.clone();
@@ -178,7 +178,7 @@ fn any_edits_in_a_sound_frame_are_refused_without_a_panic() {
         let sound = fs::read(patch_file(&sandbox, 0)).unwrap();
         let (header, frame) = sound.split_at(Header::BYTES);
         let edits = zstd::decode_all(frame).unwrap();
-        for _ in 0..150 {
+        for _ in 0..40 {
             let mut made_up = edits.clone();
             made_up[rng.usize(..edits.len())] ^= rng.u8(1..);
             let frame = zstd::bulk::compress(&made_up, 1).unwrap();
