@@ -223,7 +223,8 @@ fn a_prefix_is_followed_through_a_lost_reply_and_a_failing_bucket() {
     assert_eq!(stop(follower).len(), 2);
     assert_eq!(followed.applied(), ["1.csv", "2.csv"]);
     assert_eq!(block_on(followed.store.latest()), Ok(Some(Version(3))));
-    assert_eq!(followed.values("a b"), json!(["1", "2"]));
+    let changed = followed.sandbox.run(&format!("diff {} 1 3", followed.table));
+    assert_eq!(changed.exits(1).json_lines().len(), 2);
 }
 
 #[test]

@@ -174,7 +174,7 @@ fn a_table_that_is_keyless_absent_or_damaged_is_refused() {
     let id = info(&sandbox)["shards"][0]["id"].as_str().unwrap().to_owned();
     damage_byte(sandbox.path(&format!("t/shards/{id}/data.bin")), 100);
     update(&sandbox, "id,n,name\n1,2,a\n", "").fails(&["data.bin", "damaged"]);
-    assert_eq!(info(&sandbox)["version"], 1);
+    assert_eq!(sandbox.files("t/log").len(), 1);
 }
 
 #[test]

@@ -28,7 +28,9 @@ pub(super) fn settle(
         Column::new(name, fixed.get(name.as_str()).map_or(DataType::Text, |&given| given.clone()))
     });
     let columns: Vec<Column> = wanted.types.iter().cloned().chain(markers).collect();
-    let in_json = json::survey(files, &|_| false, None)?;
+    // Only a member that is given a type remembers the row that it was first seen in.
+    let is_refused = |name: &str| !changes.ignore_extra && columns.iter().all(|c| c.name != name);
+    let in_json = json::survey(files, &is_refused, None)?;
     let reading =
         Reading { declared: &settings.types, inherited: &wanted.types, ..Reading::default() };
     for at in 0..files.len() {
