@@ -103,7 +103,7 @@ fn a_gigabyte_without_a_line_break_and_a_compression_bomb_are_refused() {
     let endless = std::fs::File::options().write(true).open(sandbox.write("a.csv", "id,a\n1,"));
     endless.unwrap().set_len(1 << 30).unwrap();
     sandbox.run("build a.csv --key id --to t").fails(&["a.csv:2", "limit of 64 MiB"]);
-    let megabyte = format!("1,{}\n", "x".repeat(1 << 20));
+    let megabyte = "1,x\n".repeat(1 << 18);
     sandbox.write("b.csv.zst", zstd::encode_all(megabyte.as_bytes(), 1).unwrap().repeat(4096));
     sandbox.run("build b.csv.zst --key id --to t").fails(&["b.csv.zst", "compression bomb"]);
 }

@@ -48,6 +48,7 @@ fn an_ordinary_file_gives_the_same_table_as_a_clean_one() {
         ("western.csv", latin1(CLEAN), "Windows-1252"),
         ("crlf.csv", CLEAN.replace('\n', "\r\n").into(), ""),
         ("cr.csv", CLEAN.replace('\n', "\r").into(), ""),
+        ("edited.csv", (CLEAN.trim_end().replace('\n', "\r") + "\n").into(), ""),
         ("unended.csv", CLEAN.trim_end().into(), ""),
         ("semicolons.csv", with(";").into(), "semicolons"),
         ("bars.txt", with("|").into(), "bars"),
@@ -67,7 +68,8 @@ fn an_ordinary_file_gives_the_same_table_as_a_clean_one() {
 
 #[test]
 fn a_malformed_file_is_refused_with_its_line_and_cause() {
-    let cases: [(&[u8], &str, &[&str]); 11] = [
+    let cases: [(&[u8], &str, &[&str]); 12] = [
+        (b"id,a\r1,x\r2,y\r\n3,z\r", "", &["a.csv:4", "both CR and LF"]),
         (b"id,a\n1,\"x\ny\"\n2\n", "", &["a.csv:4", "expected 2 fields, found 1"]),
         (b"id,a\n1,x,y\n", "", &["a.csv:2", "found 3"]),
         (b"id,a\n1,x\n2,\"y\n3,z\n", "", &["a.csv:3", "unclosed quote", "--quote none"]),

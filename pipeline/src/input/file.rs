@@ -87,6 +87,9 @@ impl File {
             feeds: Vec::new(),
         };
         file.body = file.open_body(settings, key, spool).map_err(|error| file.explain(error))?;
+        if !settings.columns.is_empty() && matches!(file.body, Body::Json(_) | Body::Parquet(_)) {
+            file.notes.push("names its own columns, so --columns is not used; see --values".into());
+        }
         Ok(file)
     }
 

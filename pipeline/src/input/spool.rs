@@ -187,7 +187,7 @@ fn copy(
     mut write: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
     let (mut piece, mut has_lines) = (Vec::new(), None);
-    let (mut line, mut line_length) = (1, 0);
+    let (mut copied, mut line_start) = (0, 0);
     loop {
         piece.clear();
         if reader.by_ref().take(PIECE as u64).read_to_end(&mut piece).map_err(&failed)? == 0 {
@@ -197,13 +197,12 @@ fn copy(
             let json = matches!(super::json::first_mark(&piece), Some(b'[' | b'{'));
             !json && !piece.starts_with(b"PAR1") && Codec::of(&piece).is_none()
         });
-        line += memchr::memchr_iter(b'\n', &piece).count();
-        line_length = match memchr::memrchr2(b'\n', b'\r', &piece) {
-            Some(end) => piece.len() - end,
-            None => line_length + piece.len(),
-        };
-        if has_lines && line_length > MAX_ROW_BYTES {
-            return Err(Error::input(too_long()).at(format!("{name}:{line}")));
+        if let Some(end) = memchr::memrchr2(b'\n', b'\r', &piece) {
+            line_start = copied + end as u64 + 1;
+        }
+        copied += piece.len() as u64;
+        if has_lines && copied - line_start > MAX_ROW_BYTES as u64 {
+            return Err(Error::input(too_long()).at(format!("{name}: byte {line_start}")));
         }
         write(&piece)?;
     }

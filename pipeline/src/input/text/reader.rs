@@ -71,6 +71,8 @@ impl<'a> TextReader<'a> {
     fn fill(&mut self, buffer: &[u8], lines: usize, cells: &mut Cells) -> Result<()> {
         let (bytes, dialect) = (&buffer[..lines], self.text.lines.dialect);
         let is_utf8 = simdutf8::basic::from_utf8(bytes).is_ok();
+        let has_stray_feeds = dialect.newline == b'\r' && bytes.contains(&b'\n');
+        let is_stray = |field: &Field| !field.quoted && field.raw(bytes).contains(&b'\n');
         let (last_start, base) = (self.window.last_start(), self.file.base + self.window.at);
         let most_rows = self.reading.sample.unwrap_or(usize::MAX);
         let (width, named) = (self.text.width, self.text.names.len());
@@ -85,6 +87,9 @@ impl<'a> TextReader<'a> {
             }
             let fault = match row {
                 Ok(()) if is_blank(&fields, bytes, width) => continue,
+                Ok(()) if has_stray_feeds && fields.iter().any(is_stray) => {
+                    (start, "lines end in both CR and LF; convert the file to one of them".into())
+                }
                 Ok(()) if (fields.len() != width || named != width) && !self.fits(&fields) => {
                     (start, self.ragged(&fields, &bytes[start..scanner.at]))
                 }

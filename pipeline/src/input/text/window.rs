@@ -66,6 +66,8 @@ impl Window {
         buffer.resize(length as usize, 0);
         self.cursor.read(self.at, buffer)?;
         if self.reaches_the_end(buffer) && buffer.last() != Some(&self.newline) {
+            // An editor may have added a line feed to a file whose lines end otherwise.
+            buffer.pop_if(|last| *last == b'\n');
             buffer.push(self.newline);
         }
         Ok(Some(memchr::memrchr(self.newline, buffer).map_or(0, |end| end + 1)))
