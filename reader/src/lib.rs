@@ -34,6 +34,16 @@
 //! # Ok(()) }
 //! ```
 //!
+//! # Tables in a bucket
+//!
+//! | you want | use | feature |
+//! |---|---|---|
+//! | a local copy that keeps itself fresh | `Replica` | `sync` |
+//! | the same, kept by `keyship sync --watch` | [`Table::reopen`] | none |
+//! | no local copy, and one request a lookup | `Remote` | `remote` |
+//!
+//! With the feature `serde`, `Row::deserialize` fills a struct of your own.
+//!
 //! # Errors
 //!
 //! A missing key is `Ok(None)`. Damage is never a wrong row or a false miss: every page is
@@ -42,6 +52,8 @@
 
 mod batch;
 mod cell;
+#[cfg(feature = "serde")]
+mod deserialize;
 mod folder;
 #[doc(hidden)]
 pub mod hot;
@@ -49,6 +61,8 @@ pub mod hot;
 pub mod internal;
 mod key;
 mod map;
+#[cfg(feature = "remote")]
+mod remote;
 #[cfg(feature = "sync")]
 mod replica;
 mod row;
@@ -65,6 +79,8 @@ pub use key::Key;
 pub use keyship_artifacts::schema::{Column, DataType, TimeUnit};
 pub use keyship_artifacts::value::{Decimal, Fields, Items, Pairs, Value};
 pub use keyship_artifacts::{Error, ErrorKind, Result};
+#[cfg(feature = "remote")]
+pub use remote::{Remote, RemoteOptions};
 #[cfg(feature = "sync")]
 pub use replica::{Replica, ReplicaBuilder, ReplicaStatus};
 pub use row::Row;

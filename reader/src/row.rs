@@ -68,7 +68,7 @@ impl<'t> Row<'t> {
         match self.schema.links.iter().find(|link| link.0 == position) {
             Some((_, Some(linked))) => Ok(linked),
             Some((_, None)) => Err(Error::call(format_args!(
-                "column {name:?} links to rows that are not on this machine; sync the table to follow it"
+                "column {name:?} links to rows that are not on this machine; follow it with `Remote::follow`"
             ))),
             None => Err(Error::call(format_args!(
                 "column {name:?} is not a link; read it with `get`, or build the table with --link"

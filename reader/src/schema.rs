@@ -42,12 +42,15 @@ impl Schema {
         Self { key: KeyCodec::new(&scheme), scheme, columns, links, readable, positions }
     }
 
-    pub(crate) fn position(&self, name: &str) -> Result<usize> {
-        let found = match &self.positions {
+    pub(crate) fn find(&self, name: &str) -> Option<usize> {
+        match &self.positions {
             Some(positions) => positions.get(name).copied(),
             None => self.columns.iter().position(|column| column.name == name),
-        };
-        found.ok_or_else(|| {
+        }
+    }
+
+    pub(crate) fn position(&self, name: &str) -> Result<usize> {
+        self.find(name).ok_or_else(|| {
             let names: Vec<_> = self.columns.iter().take(30).map(|column| &column.name).collect();
             Error::call(format_args!("the table has no column {name:?}; it has {names:?}"))
         })

@@ -3,11 +3,12 @@
 //! A partial replica records them in `replica.shards/<manifest digest>`: one line of numbers, and
 //! one with that line's digest. Where there is no such file, all shards are held.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::fmt::Display;
 use std::path::Path;
 use std::{fs, io};
 
+use keyship_artifacts::manifest::{Manifest, ShardInfo};
 use keyship_artifacts::{Digest, Error, Result};
 
 pub(crate) const FOLDER: &str = "replica.shards";
@@ -26,6 +27,14 @@ impl Subset {
     /// Whether the shard `number` is held.
     pub fn contains(&self, number: u32) -> bool {
         self.0.as_ref().is_none_or(|numbers| numbers.contains(&number))
+    }
+
+    /// The shard folders that it needs of a version, each once. Attached tables are held whole.
+    pub fn parts<'m>(&self, manifest: &'m Manifest) -> Vec<&'m ShardInfo> {
+        let own = (0..).zip(&manifest.shards).filter(|(number, _)| self.contains(*number));
+        let all = manifest.attached_parts().into_iter().chain(own.map(|(_, shard)| shard));
+        let mut seen = HashSet::new();
+        all.filter(|shard| seen.insert(shard.id())).collect()
     }
 
     /// Where the record for the manifest `digest` is, from the table's root.

@@ -186,6 +186,17 @@ impl Directory {
         entries.try_fold(None, |_, entry| entry.map(Some)).flatten().ok_or_else(|| self.malformed())
     }
 
+    /// The entries of `block`, whose checked bytes are `bytes`.
+    pub fn entries_of<'a>(
+        &self,
+        block: u64,
+        mut bytes: &'a [u8],
+    ) -> impl Iterator<Item = Result<Entry<'a>>> {
+        let Header { keys, block_keys, .. } = *self.header();
+        (block * block_keys..keys.min((block + 1) * block_keys))
+            .map(move |rank| self.framing.take(rank, &mut bytes).ok_or_else(|| self.malformed()))
+    }
+
     #[inline(always)]
     pub(super) fn has_key(&self, entry: &Entry<'_>, key: &[u8]) -> Result<bool> {
         if self.stored_key == StoredKey::Plain {

@@ -6,11 +6,11 @@ use std::path::Path;
 
 use keyship_artifacts::cpu::Portable;
 use keyship_artifacts::log::{LogEntry, PatchInfo};
-use keyship_artifacts::manifest::{Manifest, ShardInfo};
+use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest, ShardInfo};
 use keyship_artifacts::patch;
 use keyship_artifacts::row::RowBuffer;
 use keyship_artifacts::{Digest, Error, ErrorKind, KeyHash, Result, Version, paths};
-use keyship_reader::internal::{self, Access};
+use keyship_reader::internal::{self, Access, Subset};
 use keyship_store::{Store, block_on};
 
 use crate::stored::{StoredShard, load_scheme};
@@ -25,16 +25,22 @@ pub(crate) struct Verified {
 
 struct Verifier<'a> {
     store: &'a Store,
+    is_replica: bool,
     seen: HashSet<Digest>,
     found: Verified,
 }
 
 /// Checks the table in `store`. An error other than damage, such as a lost connection, ends it.
 pub(crate) fn verify(store: &Store) -> Result<Verified> {
-    let mut verifier = Verifier { store, seen: HashSet::new(), found: Verified::default() };
     let versions = block_on(store.versions())?;
+    let is_replica = match block_on(store.size(paths::REPLICA_MARKER)) {
+        // To those who may not list it, a bucket refuses a file that is not there.
+        Err(error) if error.kind() == ErrorKind::FixCall => false,
+        size => size?.is_some(),
+    };
+    let mut verifier =
+        Verifier { store, is_replica, seen: HashSet::new(), found: Verified::default() };
     let newest = verifier.note(block_on(store.published(None)))?;
-    let is_replica = block_on(store.size(paths::REPLICA_MARKER))?.is_some();
     let mut previous: Option<LogEntry> = None;
     for (nth, &version) in versions.iter().enumerate() {
         let before = Version(nth.checked_sub(1).map_or(0, |before| versions[before].0));
@@ -50,7 +56,13 @@ pub(crate) fn verify(store: &Store) -> Result<Verified> {
     if let Some(newest) =
         newest.filter(|_| verifier.found.damage.is_empty() && store.local_dir().is_some())
     {
-        verifier.note(look_up_every_key(store, &newest.manifest, &std::env::temp_dir()))?;
+        let subset = verifier.subset(newest.entry.manifest)?;
+        verifier.note(look_up_every_key(
+            store,
+            &newest.manifest,
+            &subset,
+            &std::env::temp_dir(),
+        ))?;
     }
     Ok(verifier.found)
 }
@@ -73,6 +85,19 @@ impl Verifier<'_> {
         }
     }
 
+    /// The shards of a manifest that should be here. If the record of them is damaged, none.
+    fn subset(&mut self, manifest: Digest) -> Result<Subset> {
+        if !self.is_replica {
+            return Ok(Subset::default());
+        }
+        let (store, path) = (self.store, Subset::path(manifest));
+        let read = block_on(store.read_if_present(&path, MAX_MANIFEST_BYTES)).and_then(|record| {
+            record
+                .map_or(Ok(Subset::default()), |bytes| Subset::decode(&bytes, &store.place(&path)))
+        });
+        Ok(self.note(read)?.unwrap_or_else(|| Subset::of(1, |_| false)))
+    }
+
     fn check_version(&mut self, entry: &LogEntry, previous: Option<&LogEntry>) -> Result<()> {
         let store = self.store;
         let previous = previous.filter(|previous| previous.version.0 + 1 == entry.version.0);
@@ -93,7 +118,8 @@ impl Verifier<'_> {
             let bytes = self.note(check_patch(store, patch))?.unwrap_or(0);
             self.found.bytes = self.found.bytes.saturating_add(bytes);
         }
-        manifest.parts().into_iter().try_for_each(|shard| self.check_files(shard))
+        let subset = self.subset(entry.manifest)?;
+        subset.parts(&manifest).into_iter().try_for_each(|shard| self.check_files(shard))
     }
 
     fn check_files(&mut self, shard: &ShardInfo) -> Result<()> {
@@ -140,9 +166,15 @@ fn check_patch(store: &Store, expected: &PatchInfo) -> Result<u64> {
 }
 
 /// Files can match their digests and still be wrong, if whatever wrote them was.
-fn look_up_every_key(store: &Store, manifest: &Manifest, scratch: &Path) -> Result<()> {
+fn look_up_every_key(
+    store: &Store,
+    manifest: &Manifest,
+    subset: &Subset,
+    scratch: &Path,
+) -> Result<()> {
     let (scheme, plan) = (load_scheme(store, &manifest.plan, scratch)?, &manifest.plan);
-    for (number, info) in (0..).zip(&manifest.shards) {
+    for (number, info) in (0..).zip(&manifest.shards).filter(|(number, _)| subset.contains(*number))
+    {
         let stored = StoredShard::open(store, &scheme, number, info, Access::Sequential, scratch)?;
         let (directory, mut key, mut rows) = (stored.shard.directory(), RowBuffer::default(), 0);
         for entry in stored.stream() {

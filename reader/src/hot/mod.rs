@@ -15,6 +15,8 @@ mod threads;
 
 pub use cache::HotCache;
 pub(crate) use rows::HotRows;
+#[cfg(feature = "remote")]
+pub(crate) use rows::{decode, encode};
 
 /// What a cache of hot keys holds, and how well it serves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

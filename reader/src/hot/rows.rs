@@ -160,7 +160,7 @@ fn row(schema: &Schema, buffer: RowBuffer, key_bytes: usize) -> Row<'_> {
     Row { schema, data: RowData::owned(buffer, key_bytes, null_bytes(schema)) }
 }
 
-fn encode(rows: Rows) -> Vec<u8> {
+pub(crate) fn encode(rows: Rows) -> Vec<u8> {
     let mut value = Vec::new();
     for Row { schema, data } in rows {
         if schema.scheme.plan.list {
@@ -171,7 +171,7 @@ fn encode(rows: Rows) -> Vec<u8> {
     value
 }
 
-fn decode<'t>(schema: &'t Schema, key: &[u8], mut value: &[u8]) -> Vec<Row<'t>> {
+pub(crate) fn decode<'t>(schema: &'t Schema, key: &[u8], mut value: &[u8]) -> Vec<Row<'t>> {
     let key = stored_key(schema, key);
     let with_key = |record: &[u8]| {
         let mut buffer = RowBuffer::from(key);

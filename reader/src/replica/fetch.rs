@@ -16,14 +16,6 @@ use super::download::{Job, download};
 use super::link::Link;
 use crate::subset::Subset;
 
-/// The shard folders that `subset` of a version needs, each once.
-pub(super) fn parts<'m>(manifest: &'m Manifest, subset: &Subset) -> Vec<&'m ShardInfo> {
-    let own = (0..).zip(&manifest.shards).filter(|(number, _)| subset.contains(*number));
-    let all = manifest.attached_parts().into_iter().chain(own.map(|(_, shard)| shard));
-    let mut seen = HashSet::new();
-    all.filter(|shard| seen.insert(shard.id())).collect()
-}
-
 /// The work of bringing one version into the folder.
 pub(super) struct Fetch<'a> {
     pub(super) link: &'a Arc<Link>,
@@ -35,7 +27,7 @@ pub(super) struct Fetch<'a> {
 impl Fetch<'_> {
     pub(super) fn run(&self, subset: &Subset) -> Result<()> {
         let (cache, mut lacking) = (self.writer.cache, Vec::new());
-        for shard in parts(self.manifest, subset) {
+        for shard in subset.parts(self.manifest) {
             self.link.go_on()?;
             lacking.extend(cache.verify(shard).is_err().then_some(shard));
         }

@@ -15,7 +15,7 @@ use keyship_store::Store;
 
 use super::builder::Config;
 use super::cache::{Cache, Writer, failed_at};
-use super::fetch::{Fetch, parts};
+use super::fetch::Fetch;
 use super::link::{Link, Stored};
 use crate::subset::Subset;
 use crate::{Table, folder};
@@ -265,7 +265,9 @@ impl Follower {
             && cache.manifest(entry.manifest).is_some_and(|(manifest, _)| {
                 Subset::read(&cache.root, entry.manifest)
                     == Ok(self.subset_to_record(entry, &manifest))
-                    && parts(&manifest, &self.subset(&manifest))
+                    && self
+                        .subset(&manifest)
+                        .parts(&manifest)
                         .iter()
                         .all(|shard| cache.has_sizes(shard))
             })
@@ -345,7 +347,8 @@ impl Follower {
         let is_resident =
             self.config.resident.unwrap_or(manifest.plan.index != IndexCoding::Sparse);
         if !is_verified && !is_resident {
-            parts(&manifest, &held.subset)
+            held.subset
+                .parts(&manifest)
                 .iter()
                 .try_for_each(|shard| self.link.go_on().and(self.cache.verify(shard)))?;
         }

@@ -1,0 +1,343 @@
+//! Looks keys up in a store with one ranged GET each, holding only indexes and offsets.
+//!
+//! [`part`] loads those for each shard on its first use, and [`read`] turns lookups into requests.
+
+mod part;
+mod read;
+mod scan;
+
+use std::fmt::{self, Display};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use keyship_artifacts::log::LogEntry;
+use keyship_artifacts::row::RowBuffer;
+use keyship_artifacts::schema::Column;
+use keyship_artifacts::value::Value;
+use keyship_artifacts::{Error, KeyHash, Result, Version};
+use keyship_store::{Published, Store};
+
+use self::part::{Part, on_runtime};
+use self::read::Want;
+use crate::hot::{self, HotCache};
+use crate::{ColumnHandle, ColumnRef, HotStats, Key, Row, Rows};
+
+/// One version of a table that stays in its store. Needs the feature `remote`.
+///
+/// A shard's index and offsets are fetched on its first use. After that a lookup is one ranged
+/// GET, checked against the shard's checksums. A table built with `--index sparse` takes least
+/// memory. It is cheap to clone, and its futures run on any executor.
+///
+/// ```no_run
+/// # async fn read() -> keyship_reader::Result<()> {
+/// let users = keyship_reader::Remote::open("s3://bucket/tables/users").await?;
+/// if let Some(row) = users.get(42).await? {
+///     println!("{}", row.get::<&str>("name")?);
+/// }
+/// for found in users.get_many([1, 2, 3]).await {
+///     println!("{:?}", found?);
+/// }
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Remote(Arc<Opened>);
+
+struct Opened {
+    table: Part,
+    entry: LogEntry,
+    hot: Option<HotCache>,
+    options: RemoteOptions,
+}
+
+/// How to open a [`Remote`].
+#[derive(Clone, Default)]
+#[must_use]
+pub struct RemoteOptions {
+    version: Option<Version>,
+    hot_bytes: usize,
+    settings: Option<Vec<(String, String)>>,
+}
+
+impl RemoteOptions {
+    /// Opens this version, not the newest.
+    pub fn version(mut self, version: u64) -> Self {
+        self.version = Some(Version(version));
+        self
+    }
+
+    /// Keeps the rows that are asked for most in a cache of at most `bytes`. A hit costs no
+    /// request. Zero means no cache.
+    pub fn hot_keys(mut self, bytes: usize) -> Self {
+        self.hot_bytes = bytes;
+        self
+    }
+
+    /// Reaches the store with `settings`, such as `("AWS_REGION", "eu-west-1")`, in place of all
+    /// the environment's variables.
+    pub fn settings(
+        mut self,
+        settings: impl IntoIterator<Item = (impl Display, impl Display)>,
+    ) -> Self {
+        let owned = settings.into_iter().map(|(name, value)| (name.to_string(), value.to_string()));
+        self.settings = Some(owned.collect());
+        self
+    }
+
+    /// Opens the table at `url`, which may also be a directory.
+    pub async fn open(&self, url: impl AsRef<str>) -> Result<Remote> {
+        let store = match &self.settings {
+            Some(settings) => Store::open_with(url.as_ref(), settings)?,
+            None => Store::open(url.as_ref())?,
+        };
+        self.open_in(&store).await
+    }
+
+    async fn open_in(&self, store: &Store) -> Result<Remote> {
+        let Published { entry, manifest } = on_runtime(store.published(self.version)).await?;
+        let table = Part::open(store, manifest).await?;
+        let hot = (self.hot_bytes > 0).then(|| {
+            let (keys, typical) = table.keys_and_typical_bytes();
+            let budget = self.hot_bytes.min(HotCache::useful_budget(keys, typical));
+            HotCache::for_costly_misses(budget, typical)
+        });
+        Ok(Remote(Arc::new(Opened { table, entry, hot, options: self.clone() })))
+    }
+}
+
+impl Remote {
+    /// Opens the newest version of the table at `url`, with credentials from the environment.
+    pub async fn open(url: impl AsRef<str>) -> Result<Self> {
+        Self::options().open(url).await
+    }
+
+    /// Other ways to open a table.
+    pub fn options() -> RemoteOptions {
+        RemoteOptions::default()
+    }
+
+    /// The newest version, if that is another by now. It comes with the shards loaded that are
+    /// loaded here, and with its own rows for the keys that are hot here.
+    ///
+    /// Nothing keeps `keyship gc` from a replaced version, so call this more often than its grace
+    /// period. With [`RemoteOptions::version`] there is never another.
+    pub async fn reopen(&self) -> Result<Option<Remote>> {
+        let Opened { table, entry, options, .. } = &*self.0;
+        if options.version.is_some() {
+            return Ok(None);
+        }
+        let store = &table.store;
+        let newest = on_runtime(async {
+            store.entry(store.latest().await?.ok_or_else(|| store.no_table())?).await
+        });
+        let newest = newest.await?;
+        // A stale mirror does not lead back.
+        if newest == *entry || (newest.table_id == entry.table_id && newest.version < entry.version)
+        {
+            return Ok(None);
+        }
+        let next = options.open_in(store).await?;
+        next.0.table.load_like(table).await?;
+        // A key that cannot be read stays out, and its lookup reports why.
+        next.preload_records(self.0.hot.iter().flat_map(HotCache::keys).collect()).await.ok();
+        Ok(Some(next))
+    }
+
+    /// The row of `key`. In a table built with `--on-duplicate list`, use [`Remote::get_all`].
+    pub async fn get(&self, key: impl Key) -> Result<Option<Row<'_>>> {
+        self.get_many([key]).await.pop().unwrap_or(Ok(None))
+    }
+
+    /// What [`Remote::get`] gives for each key, in order. The requests run side by side, and rows
+    /// that lie near each other share one.
+    pub fn get_many<K: IntoIterator<Item: Key>>(
+        &self,
+        keys: K,
+    ) -> impl Future<Output = Vec<Result<Option<Row<'_>>>>> + Send + use<'_, K> {
+        let mut records = self.0.table.records(keys);
+        if self.0.table.schema.scheme.plan.list {
+            records.fill(Err(Error::call("a key of this table can have many rows; use `get_all`")));
+        }
+        async {
+            let found = self.look_up(records).await;
+            found.into_iter().map(|rows| Ok(rows?.pop())).collect()
+        }
+    }
+
+    /// The rows of `key`, in the order of the input. A table that is not a list has one at most.
+    pub async fn get_all(&self, key: impl Key) -> Result<Rows<'_>> {
+        self.get_all_of([key]).await.pop().unwrap_or(Ok(Vec::new())).map(Rows::collected)
+    }
+
+    /// The rows that have `value` in a column that the table was built `--also-by`. It takes one
+    /// request for the index, and then those of the rows.
+    pub async fn get_by(&self, column: impl ColumnRef, value: impl Key) -> Result<Rows<'_>> {
+        let table = &self.0.table;
+        let position = table.schema.resolve(&column)?;
+        let Some((_, index)) = table.indexes.iter().find(|index| index.0 == position) else {
+            let name = &self.columns()[position].name;
+            return Err(Error::call(format_args!(
+                "the table has no index on column {name:?}; build it with --also-by {name:?}"
+            )));
+        };
+        let Some(cell) = index.record(&value)? else { return Ok(Rows::collected(Vec::new())) };
+        let mut places = Vec::new();
+        for candidate in index.rows(&[Want::Key(&cell)]).await? {
+            if let Value::UInt(place) = candidate.stored(index.schema.columns.len() - 1)? {
+                places.push(Want::Place(place));
+            }
+        }
+        // The index stores no values, so the rows themselves decide.
+        let (mut rows, field) =
+            (table.rows(&places).await?, &table.schema.scheme.shape.fields[position]);
+        rows.retain(|row| row.data.cell(field) == Some(Some(&cell)));
+        Ok(Rows::collected(rows))
+    }
+
+    /// What [`Row::follow`] gives in a local table, for a `row` that came from this one.
+    pub async fn follow(&self, row: &Row<'_>, column: impl ColumnRef) -> Result<Rows<'_>> {
+        let position = row.schema.resolve(&column)?;
+        let owner = self.0.table.owner_of(row).ok_or_else(|| {
+            Error::call(
+                "the row is not from this version of this table; follow it where it came from",
+            )
+        })?;
+        let linked = owner.linked(position)?;
+        let places: Vec<_> =
+            row.places(position)?.into_iter().flatten().flatten().map(Want::Place).collect();
+        linked.rows(&places).await.map(Rows::collected)
+    }
+
+    /// Loads every shard's index and offsets now, so that no lookup has to.
+    pub async fn warm(&self) -> Result<()> {
+        self.0.table.load_all().await
+    }
+
+    /// Fetches the rows of `keys` into the cache of hot keys, as
+    /// [`Table::preload`](crate::Table::preload) does.
+    pub async fn preload(&self, keys: impl IntoIterator<Item: Key>) -> Result<()> {
+        if self.0.hot.is_none() {
+            return Err(Error::call("the table has no cache to preload; open it with `hot_keys`"));
+        }
+        let records = self
+            .0
+            .table
+            .records(keys)
+            .into_iter()
+            .filter_map(Result::transpose)
+            .collect::<Result<_>>()?;
+        self.preload_records(records).await
+    }
+
+    /// How the cache of hot keys is doing. `None` if there is none.
+    pub fn hot_stats(&self) -> Option<HotStats> {
+        self.0.hot.as_ref().map(HotCache::stats)
+    }
+
+    /// Finds a column once, to read it from many rows.
+    pub fn column(&self, name: &str) -> Result<ColumnHandle> {
+        self.0.table.schema.handle(name)
+    }
+
+    /// All columns, those of the key included.
+    pub fn columns(&self) -> &[Column] {
+        &self.0.table.schema.columns
+    }
+
+    /// The columns of the key, in the order in which a tuple gives them.
+    pub fn key_columns(&self) -> impl Iterator<Item = &Column> {
+        self.0.table.schema.scheme.plan.key_columns()
+    }
+
+    /// The number of this version, counted from 1.
+    pub fn version(&self) -> u64 {
+        self.0.entry.version.0
+    }
+
+    /// When this version was published.
+    pub fn created(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.0.entry.created_ms)
+    }
+
+    /// The number of rows.
+    pub fn row_count(&self) -> u64 {
+        self.0.table.infos.iter().fold(0, |sum, shard| sum.saturating_add(shard.rows))
+    }
+
+    /// The number of shards.
+    pub fn shard_count(&self) -> u32 {
+        self.0.table.schema.scheme.plan.shard_count
+    }
+
+    /// The shard that has `key` if any has, found with no request. `None` if the key's type has
+    /// no such value.
+    pub fn shard_of(&self, key: impl Key) -> Result<Option<u32>> {
+        Ok(self.0.table.record(&key)?.map(|key| self.0.table.shard_of(Want::Key(&key))))
+    }
+
+    /// [`Remote::get_all`] for many keys at once.
+    #[doc(hidden)]
+    pub async fn get_all_of(
+        &self,
+        keys: impl IntoIterator<Item: Key>,
+    ) -> Vec<Result<Vec<Row<'_>>>> {
+        self.look_up(self.0.table.records(keys)).await
+    }
+
+    /// The rows of each key record, from the cache or else from the store.
+    async fn look_up(&self, records: Vec<Result<Option<Vec<u8>>>>) -> Vec<Result<Vec<Row<'_>>>> {
+        let (Opened { table, hot, .. }, mut missed) = (&*self.0, Vec::new());
+        let mut answers = Vec::with_capacity(records.len());
+        for (nth, record) in records.iter().enumerate() {
+            let mut rows = Vec::new();
+            if let Ok(Some(key)) = record {
+                let mut value = RowBuffer::default();
+                match hot.as_ref().is_some_and(|hot| hot.get(KeyHash::of(key).0, key, &mut value)) {
+                    true => rows = hot::decode(&table.schema, key, &value),
+                    false => missed.push((nth, &key[..])),
+                }
+            }
+            answers.push(record.as_ref().map(|_| rows).map_err(Error::clone));
+        }
+        let wants: Vec<_> = missed.iter().map(|&(_, key)| Want::Key(key)).collect();
+        for ((nth, key), found) in missed.into_iter().zip(table.read(&wants).await) {
+            if let (Some(hot), Ok(rows @ [_, ..])) = (hot, found.as_deref()) {
+                hot.offer(KeyHash::of(key).0, key, &hot::encode(Rows::collected(rows.to_vec())));
+            }
+            answers[nth] = found;
+        }
+        answers
+    }
+
+    /// Caches what can be read of `keys`, in order, and returns the first error.
+    async fn preload_records(&self, keys: Vec<Vec<u8>>) -> Result<()> {
+        let (Some(hot), mut outcome) = (&self.0.hot, Ok(())) else { return Ok(()) };
+        let wants: Vec<_> = keys.iter().map(|key| Want::Key(key)).collect();
+        for (key, found) in keys.iter().zip(self.0.table.read(&wants).await) {
+            match found {
+                Ok(rows) if rows.is_empty() => {}
+                Ok(rows) => {
+                    hot.preload(KeyHash::of(key).0, key, &hot::encode(Rows::collected(rows)))
+                }
+                Err(error) => outcome = outcome.and(Err(error)),
+            }
+        }
+        outcome
+    }
+}
+
+impl fmt::Debug for Remote {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut remote = f.debug_struct("Remote");
+        remote.field("store", &self.0.table.store).field("version", &self.version());
+        remote.finish_non_exhaustive()
+    }
+}
+
+/// Leaves the settings out, since any may be a secret.
+impl fmt::Debug for RemoteOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut options = f.debug_struct("RemoteOptions");
+        options.field("version", &self.version).field("hot_bytes", &self.hot_bytes);
+        options.finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,189 @@
+//! The shards of one manifest in a store, each with its directory once that has been fetched.
+
+use std::future::poll_fn;
+use std::ops::Range;
+use std::pin::pin;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::{BoxFuture, try_join_all};
+use futures::{StreamExt, stream};
+use keyship_artifacts::manifest::{Attachment, Manifest, ShardFile, ShardInfo};
+use keyship_artifacts::shard::{Directory, Scheme};
+use keyship_artifacts::{Error, FileInfo, Result, paths};
+use keyship_store::{Store, runtime};
+use tokio::sync::OnceCell;
+
+use crate::schema::Schema;
+use crate::{Key, Row};
+
+/// The shards whose directories are fetched at once, each with up to three requests.
+const LOADS_IN_FLIGHT: usize = 16;
+/// Guesses, for sizing a cache before any row was seen.
+const COMPRESSION_RATIO: u64 = 2;
+const UNSTORED_KEY_BYTES: u64 = 32;
+
+/// A table, or one of the indexes or linked tables that are attached to it.
+pub(super) struct Part {
+    pub(super) store: Store,
+    pub(super) schema: Schema,
+    pub(super) infos: Vec<ShardInfo>,
+    pub(super) indexes: Vec<(usize, Part)>,
+    links: Vec<(usize, Part)>,
+    directories: Box<[OnceCell<Arc<Directory>>]>,
+}
+
+/// Runs `future` with keyship's runtime behind it, whatever executor polls it.
+pub(super) async fn on_runtime<F: Future>(future: F) -> F::Output {
+    let mut future = pin!(future);
+    poll_fn(|context| {
+        let _entered = runtime().enter();
+        future.as_mut().poll(context)
+    })
+    .await
+}
+
+async fn read_whole(store: &Store, shard: &ShardInfo, file: ShardFile) -> Result<Bytes> {
+    let Some(FileInfo { bytes, .. }) = shard.file(file) else { return Ok(Bytes::new()) };
+    on_runtime(store.read_file(&paths::shard_file(shard.id(), file), bytes)).await
+}
+
+impl Part {
+    pub(super) fn open(store: &Store, manifest: Manifest) -> BoxFuture<'_, Result<Self>> {
+        let attach = move |tables: Vec<Attachment>| {
+            try_join_all(tables.into_iter().map(
+                move |Attachment { column, manifest }| async move {
+                    Ok::<_, Error>((column, Self::open(store, manifest).await?))
+                },
+            ))
+        };
+        Box::pin(async move {
+            let (columns, mut codebook, mut place) =
+                (manifest.visible_columns(), Bytes::new(), String::new());
+            if let Some(stored) = &manifest.plan.codebook {
+                codebook = read_whole(store, stored, ShardFile::Meta).await?;
+                place = store.place(&paths::shard_file(stored.id(), ShardFile::Meta));
+            }
+            let scheme = Arc::new(Scheme::new(manifest.plan, &codebook, &place)?);
+            let (indexes, links) = (attach(manifest.indexes).await?, attach(manifest.links).await?);
+            Ok(Self {
+                store: store.clone(),
+                schema: Schema::new(
+                    scheme,
+                    columns,
+                    links.iter().map(|link| (link.0, None)).collect(),
+                ),
+                directories: manifest.shards.iter().map(|_| OnceCell::new()).collect(),
+                infos: manifest.shards,
+                indexes,
+                links,
+            })
+        })
+    }
+
+    /// The key record of `key`. `None` if no row can have it.
+    pub(super) fn record(&self, key: &impl Key) -> Result<Option<Vec<u8>>> {
+        self.schema.key.with(key, |record| Ok(Some(record.to_vec())))
+    }
+
+    pub(super) fn records(
+        &self,
+        keys: impl IntoIterator<Item: Key>,
+    ) -> Vec<Result<Option<Vec<u8>>>> {
+        keys.into_iter().map(|key| self.record(&key)).collect()
+    }
+
+    /// Fetches the directory of shard `number`, once however many ask at the same time.
+    pub(super) async fn directory(&self, number: u32) -> Result<&Directory> {
+        let load = || async {
+            let info = &self.infos[number as usize];
+            let read = |file| read_whole(&self.store, info, file);
+            let (meta, index, offsets) = futures::try_join!(
+                read(ShardFile::Meta),
+                read(ShardFile::Index),
+                read(ShardFile::Offsets)
+            )?;
+            let fetched = |file, _| match file {
+                ShardFile::Meta => Ok(meta.clone()),
+                ShardFile::Index => Ok(index.clone()),
+                _ => Ok(offsets.clone()),
+            };
+            let folder = self.store.place(&paths::shard(info.id()));
+            Directory::open(self.schema.scheme.clone(), number, info, folder, fetched).map(Arc::new)
+        };
+        self.directories[number as usize].get_or_try_init(load).await.map(|directory| &**directory)
+    }
+
+    /// The directories of the shards `numbers`, in order.
+    pub(super) async fn directories(&self, numbers: Vec<u32>) -> Vec<Result<&Directory>> {
+        stream::iter(numbers)
+            .map(|number| self.directory(number))
+            .buffered(LOADS_IN_FLIGHT)
+            .collect()
+            .await
+    }
+
+    async fn load(&self, numbers: Vec<u32>) -> Result<()> {
+        self.directories(numbers).await.into_iter().try_for_each(|loaded| loaded.map(drop))
+    }
+
+    pub(super) fn load_all(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async {
+            self.load((0..self.infos.len() as u32).collect()).await?;
+            for (_, attached) in self.indexes.iter().chain(&self.links) {
+                attached.load_all().await?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Loads the shards that `previous` has loaded, and shares those that did not change.
+    pub(super) async fn load_like(&self, previous: &Part) -> Result<()> {
+        let mut changed = Vec::new();
+        for (number, (slot, info)) in (0..).zip(self.directories.iter().zip(&self.infos)) {
+            let before = number as usize % previous.infos.len();
+            match previous.directories[before].get() {
+                Some(loaded) if previous.infos[before] == *info => drop(slot.set(loaded.clone())),
+                Some(_) => changed.push(number),
+                None => {}
+            }
+        }
+        self.load(changed).await
+    }
+
+    /// The unchecked bytes `range` of the data of shard `number`, with one request.
+    pub(super) async fn data(&self, number: u32, range: Range<u64>) -> Result<Bytes> {
+        let path = paths::shard_file(self.infos[number as usize].id(), ShardFile::Data);
+        on_runtime(self.store.read_range(&path, range)).await
+    }
+
+    /// This table or the linked one that `row` came from.
+    pub(super) fn owner_of(&self, row: &Row<'_>) -> Option<&Part> {
+        let in_links = || self.links.iter().find_map(|(_, linked)| linked.owner_of(row));
+        std::ptr::eq(&self.schema, row.schema).then_some(self).or_else(in_links)
+    }
+
+    /// The table that the column at `position` links to.
+    pub(super) fn linked(&self, position: usize) -> Result<&Part> {
+        let found = self.links.iter().find(|link| link.0 == position);
+        found.map(|(_, linked)| linked).ok_or_else(|| {
+            let name = &self.schema.columns[position].name;
+            Error::call(format_args!(
+                "column {name:?} is not a link; read it with `get`, or build the table with --link"
+            ))
+        })
+    }
+
+    /// The number of keys, and about what one takes with its rows once they are unpacked.
+    pub(super) fn keys_and_typical_bytes(&self) -> (u64, usize) {
+        let sum =
+            |of: fn(&ShardInfo) -> u64| self.infos.iter().map(of).fold(0, u64::saturating_add);
+        let (keys, bytes) =
+            (sum(|shard| shard.keys), sum(|shard| shard.data.map_or(0, |data| data.bytes)));
+        let Scheme { plan, shape, .. } = &*self.schema.scheme;
+        let ratio = plan.codebook.as_ref().map_or(1, |_| COMPRESSION_RATIO);
+        let unstored =
+            plan.keyless.map_or(0, |_| UNSTORED_KEY_BYTES) + shape.value.null_bytes as u64;
+        (keys, bytes.div_ceil(keys.max(1)).saturating_mul(ratio).saturating_add(unstored) as usize)
+    }
+}
