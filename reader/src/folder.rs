@@ -58,7 +58,7 @@ pub(crate) fn versions(root: &Path) -> Result<Vec<Version>> {
     Ok(versions)
 }
 
-fn hint(root: &Path) -> Option<Version> {
+pub(crate) fn hint(root: &Path) -> Option<Version> {
     let file = File::open(root.join(paths::LATEST)).ok()?;
     io::read_to_string(file.take(32)).ok()?.trim().parse().ok().map(Version)
 }

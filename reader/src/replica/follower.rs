@@ -261,7 +261,9 @@ impl Follower {
             newest == *entry || (newest.table_id == entry.table_id && !self.config.is_sidecar)
         };
         cache.entry(entry.version).as_ref() == Some(entry)
-            && cache.newest().is_some_and(may_lead)
+            && cache.newest().is_some_and(|newest| {
+                folder::hint(&cache.root) == Some(newest.version) && may_lead(newest)
+            })
             && cache.manifest(entry.manifest).is_some_and(|(manifest, _)| {
                 Subset::read(&cache.root, entry.manifest)
                     == Ok(self.subset_to_record(entry, &manifest))
