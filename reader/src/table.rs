@@ -23,8 +23,8 @@ use crate::shards::Shards;
 /// One version of a table. It never changes, is cheap to clone, and is shared freely by threads.
 ///
 /// Opening reads two small files; each shard is mapped and verified on its first use. After
-/// that, [`Table::get`] takes no lock and allocates nothing, unless a long row is compressed.
-/// While any clone lives, `keyship gc` and replicas leave the version's files alone.
+/// that, [`Table::get`] takes no lock and allocates nothing, unless a long row is compressed or
+/// cached. While any clone lives, `keyship gc` and replicas leave the version's files alone.
 #[derive(Clone)]
 pub struct Table(Arc<Snapshot>);
 

@@ -43,6 +43,7 @@ fn traffic(seed: u64) -> Vec<String> {
 }
 
 type Cells = (Option<String>, Option<i64>, String, Vec<u8>);
+type Way<'a> = &'a dyn Fn(&Table) -> Vec<Option<Cells>>;
 
 fn cells(row: Row) -> Cells {
     let id = row.get::<&str>("id").ok().map(str::to_owned);
@@ -69,7 +70,7 @@ fn every_way_to_look_up_gives_what_the_plain_table_gives() {
         build(&sandbox, &rows(1), flags);
         let (plain, keys) = (open(&sandbox, 0), traffic(1));
         let expected: Vec<_> = keys.iter().map(|key| get(&plain, key)).collect();
-        let ways: [&dyn Fn(&Table) -> Vec<Option<Cells>>; 3] = [
+        let ways: [Way; 3] = [
             &|table| keys.iter().map(|key| get(table, key)).collect(),
             &|table| table.get_many(&keys).map(|found| found.unwrap().map(cells)).collect(),
             &|table| keys.iter().map(|key| get_all(table, key).pop()).collect(),

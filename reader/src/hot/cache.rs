@@ -226,7 +226,7 @@ impl HotCache {
         value: &[u8],
         beats: u8,
     ) -> Result<Slot, Refusal> {
-        let slot = self.bucket_for(hash, beats).ok_or(Refusal::NoBucket)?;
+        let slot = self.bucket_for(hash, beats).ok_or(Refusal::BucketsFull)?;
         if beats > COLD {
             self.free_chunks(writer, key, value, beats);
             self.thin_stash(writer, hash);

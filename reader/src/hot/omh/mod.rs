@@ -207,18 +207,18 @@ impl Omh {
             let mut writer = self.writer();
             let refusal = match writer.place(hash, key, value) {
                 Ok(_) => return Ok(()),
-                Err(Refusal::NoChunks) => Refusal::NoChunks,
+                Err(Refusal::ChunksFull) => Refusal::ChunksFull,
                 Err(refusal) => match writer.stash(hash, key, value) {
                     Ok(_) => return Ok(()),
-                    Err(Refusal::NoChunks) => Refusal::NoChunks,
+                    Err(Refusal::ChunksFull) => Refusal::ChunksFull,
                     Err(_) => refusal,
                 },
             };
             drop(writer);
             match refusal {
-                Refusal::NoChunks => self.chunks.double()?,
-                Refusal::NoBucket if self.can_extend() => self.extend()?,
-                Refusal::NoBucket | Refusal::NoFingerprint => self.double_stash()?,
+                Refusal::ChunksFull => self.chunks.double()?,
+                Refusal::BucketsFull if self.can_extend() => self.extend()?,
+                Refusal::BucketsFull | Refusal::NoFingerprint => self.double_stash()?,
             }
         }
     }

@@ -10,9 +10,9 @@ use super::{Omh, Shape, Sink, Slot, tag};
 /// Why an entry was not stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in super::super) enum Refusal {
-    NoBucket,
+    BucketsFull,
     NoFingerprint,
-    NoChunks,
+    ChunksFull,
 }
 
 /// What only the writer knows.
@@ -66,9 +66,9 @@ impl<'a> Writer<'a> {
         let slot = table
             .candidates(hash)
             .find(|&slot| !table.is_occupied(slot))
-            .ok_or(Refusal::NoBucket)?;
+            .ok_or(Refusal::BucketsFull)?;
         if !self.has_chunks_for(key, value) {
-            return Err(Refusal::NoChunks);
+            return Err(Refusal::ChunksFull);
         }
         let position = |function| table.position(function, hash);
         self.ledger.footprints.add(slot, hash, position);
@@ -88,9 +88,9 @@ impl<'a> Writer<'a> {
         value: &[u8],
     ) -> Result<Slot, Refusal> {
         let mut slots = (0..self.table.stash_slots()).map(|position| Slot::new(0, position));
-        let slot = slots.find(|&slot| !self.table.is_occupied(slot)).ok_or(Refusal::NoBucket)?;
+        let slot = slots.find(|&slot| !self.table.is_occupied(slot)).ok_or(Refusal::BucketsFull)?;
         if !self.has_chunks_for(key, value) {
-            return Err(Refusal::NoChunks);
+            return Err(Refusal::ChunksFull);
         }
         self.table.stashed.fetch_add(1, Relaxed);
         self.fill(slot, tag::first(hash), key, value);
