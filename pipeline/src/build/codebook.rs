@@ -242,12 +242,12 @@ fn complete(
         })?;
     }
     censuses.drain(..).for_each(|census| census.push_to(&mut mine));
-    worker.decide_bytes(mine, |all| {
-        let mut censuses = new_censuses();
-        for mut bytes in all.iter().map(Vec::as_slice) {
-            let merged = censuses.iter_mut().try_for_each(|census| census.merge(&mut bytes, room));
-            merged.ok_or_else(|| Error::retry("a message between workers is garbled"))?;
-        }
+    let mut censuses = new_censuses();
+    worker.hand_in(mine, |mut bytes| {
+        let merged = censuses.iter_mut().try_for_each(|census| census.merge(&mut bytes, room));
+        merged.ok_or_else(|| Error::retry("a message between workers is garbled"))
+    })?;
+    worker.announce(|| {
         let code = |(column, trial): (usize, &Option<Trial>)| {
             let Some(trial) = trial else { return ColumnCode::None };
             let census = candidates.binary_search(&column).ok().map(|nth| &censuses[nth]);

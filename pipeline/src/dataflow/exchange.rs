@@ -88,8 +88,13 @@ impl<R: FnMut(&mut Batch) -> Result<()>> Exchange<'_, '_, R> {
 
     /// Takes what has arrived, and waits if this worker is too far ahead of the slowest.
     pub(crate) fn end_round(&mut self) -> Result<()> {
+        self.skip_rounds(1)
+    }
+
+    /// Ends this many rounds at once.
+    pub(super) fn skip_rounds(&mut self, rounds: u64) -> Result<()> {
         let Some(input) = &mut self.input else { return Ok(()) };
-        let round = input.time() + 1;
+        let round = input.time() + rounds;
         input.advance_to(round);
         self.wait_while(|probe| probe.less_than(&round.saturating_sub(ROUNDS_IN_FLIGHT)))
     }

@@ -117,7 +117,26 @@ impl<'a> Worker<'a> {
         judge: impl FnOnce(Vec<Vec<u8>>) -> Result<Vec<u8>>,
     ) -> Result<Vec<u8>> {
         let handed_in = self.deliver(std::iter::once((0, mine)))?;
-        let verdict = if self.index() == 0 { Some(judge(handed_in)?) } else { None };
+        self.announce(|| judge(handed_in))
+    }
+
+    /// Every worker hands in its bytes, and the first worker of all calls `merge` on each, in any
+    /// order. They take turns, so that it holds only a few at a time however many there are.
+    pub(crate) fn hand_in(
+        &mut self,
+        mine: Vec<u8>,
+        mut merge: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let turn = self.index() as u64;
+        let mut exchange = self.exchange(|batch| merge(&batch.records));
+        exchange.skip_rounds(turn)?;
+        exchange.send(&mut Batch { to: 0, heads: Vec::new(), records: mine });
+        exchange.finish()
+    }
+
+    /// The first worker of all calls `judge`, and every worker gets the verdict.
+    pub(crate) fn announce(&mut self, judge: impl FnOnce() -> Result<Vec<u8>>) -> Result<Vec<u8>> {
+        let verdict = if self.index() == 0 { Some(judge()?) } else { None };
         let peers = self.peers();
         let copies = verdict.iter().flat_map(|verdict| (0..peers).map(|to| (to, verdict.clone())));
         Ok(self.deliver(copies)?.pop().unwrap_or_default())
