@@ -4,6 +4,7 @@
 
 mod bench;
 mod cache;
+mod cluster;
 mod contender;
 mod hot;
 mod keyship;

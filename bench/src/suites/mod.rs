@@ -41,6 +41,7 @@ pub const ALL: &[Suite] = &[
     Suite { name: "sizes", title: "Smaller tables", run: sizes::run },
     Suite { name: "builds", title: "Builds", run: builds::run },
     Suite { name: "updates", title: "Updates and patches", run: updates::run },
+    Suite { name: "cluster", title: "Clusters", run: crate::cluster::run },
     Suite { name: "huge-pages", title: "Huge pages", run: huge_pages::run },
     Suite { name: "cold", title: "A cold page cache", run: cold::run },
     Suite { name: "shards", title: "Many shards", run: shards::run },
