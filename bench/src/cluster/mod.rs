@@ -85,7 +85,7 @@ fn beside_one_process(bench: &Bench, report: &mut Report, workload: &Workload) -
         "{} rows of {:.0} bytes. Memory is that of the largest process. Bytes sent are all that the \
          hosts' workers send to other hosts, over all rows; with two hosts, half the rows cross.",
         count(workload.rows),
-        workload.raw_bytes()? as f64 / rows,
+        workload.raw_bytes().map(|(keys, values)| keys + values)? as f64 / rows,
     );
     let mut table = Table::new(format!("{}: a cluster beside one process", workload.name), note);
     cache::read(&input.path)?;
