@@ -5,7 +5,7 @@ use std::io;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::sync::Mutex;
 use std::thread::scope;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use keyship_artifacts::Result;
 
@@ -13,7 +13,7 @@ use super::Cluster;
 use super::connect::places_to_listen;
 use super::greeting::{self, Greeting, Purpose, Refusal};
 use crate::Monitor;
-use crate::dataflow::Crew;
+use crate::dataflow::{Crew, Worker};
 use crate::options::{Roster, RunOptions};
 
 /// Addresses, each with the number of times that its lookup is still to fail.
@@ -134,4 +134,18 @@ fn a_job_without_a_commit_ends_well_and_a_host_that_leaves_early_hangs_nobody() 
     assert_eq!(on_both(|me| sum(crew(&addresses, me))), [Ok(6), Ok(6)]);
     let [stayed, _] = on_both(|me| Some(crew(&addresses, me)).filter(|_| me == 0).map(sum));
     assert!(stayed.unwrap().unwrap_err().to_string().starts_with("host 1 ("));
+}
+
+#[test]
+fn a_worker_with_nothing_to_do_sleeps() {
+    let crew = Crew::new(&RunOptions::default(), &[], &Monitor::default()).unwrap();
+    let count_steps = |worker: &mut Worker<'_>| {
+        let (started, mut steps) = (Instant::now(), 0);
+        while started.elapsed() < Duration::from_millis(200) {
+            worker.step()?;
+            steps += 1;
+        }
+        Ok(steps)
+    };
+    assert!(crew.run(count_steps, || ()).unwrap() < 50);
 }

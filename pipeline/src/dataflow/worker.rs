@@ -1,7 +1,7 @@
 //! One worker, and the steps in which all workers agree on something.
 
 use std::sync::{Condvar, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use keyship_artifacts::{Error, Result};
 use serde::Serialize;
@@ -61,11 +61,10 @@ impl<'a> Worker<'a> {
         crew: &'a Crew,
         finish: &'a FinishLine,
     ) -> Self {
-        Self {
-            timely: timely::worker::Worker::new(Default::default(), allocator, None),
-            crew,
-            finish,
-        }
+        // Without a clock, timely never parks a worker that waits, and it spins instead.
+        let clock = Some(Instant::now());
+        let timely = timely::worker::Worker::new(Default::default(), allocator, clock);
+        Self { timely, crew, finish }
     }
 
     pub(super) fn run<T>(&mut self, job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
