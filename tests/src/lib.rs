@@ -7,3 +7,10 @@ pub mod s3;
 mod sandbox;
 
 pub use sandbox::{Run, Sandbox, test_data};
+
+/// The code in the manual compiles.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../docs/consumers.md")]
+#[doc = include_str!("../../docs/hot-keys.md")]
+struct Manual;
