@@ -1,13 +1,13 @@
 //! The commands that look after a table: `versions`, `rollback`, `release` and `gc`.
 
-use std::io::{self, Write};
 use std::time::Duration;
 
 use clap::Args;
-use indicatif::{HumanBytes, HumanCount};
-use keyship_artifacts::{Error, Result};
+use keyship_artifacts::Result;
 use serde::Serialize;
 
+use super::output::{Output, count};
+use crate::options::Size;
 use crate::publish::{
     self, GcOptions, GcReport, Location, RollbackOptions, VersionInfo, VersionState,
 };
@@ -64,8 +64,8 @@ fn version_cells(info: &VersionInfo) -> [String; 6] {
     [
         info.version.to_string(),
         cell(info.created.clone()),
-        cell(info.rows.map(|rows| HumanCount(rows).to_string())),
-        cell(info.bytes.map(|bytes| HumanBytes(bytes).to_string())),
+        cell(info.rows.map(count)),
+        cell(info.bytes.map(|bytes| Size(bytes).to_string())),
         cell(info.digest.clone()),
         notes.join(", "),
     ]
@@ -190,8 +190,8 @@ impl GcArgs {
                 let grace = humantime::format_duration(self.grace);
                 format!("nothing to delete with --keep {} and --grace {grace}", self.keep)
             }
-            bytes if parts.is_empty() => format!("{verb} {}", HumanBytes(bytes)),
-            bytes => format!("{verb} {}: {}", HumanBytes(bytes), parts.join(", ")),
+            bytes if parts.is_empty() => format!("{verb} {}", Size(bytes)),
+            bytes => format!("{verb} {}: {}", Size(bytes), parts.join(", ")),
         };
         if !report.versions_in_use.is_empty() {
             let versions = name_versions(&report.versions_in_use);
@@ -212,11 +212,10 @@ fn name_versions(versions: &[u64]) -> String {
 }
 
 fn print(json: bool, report: &impl Serialize, in_words: impl FnOnce() -> String) -> Result<()> {
-    let text = if json { serde_json::to_string(report).map_err(Error::call)? } else { in_words() };
-    match writeln!(io::stdout(), "{text}") {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(Error::io("standard output", &error))
-        }
-        _ => Ok(()),
+    let mut out = Output::default();
+    if json {
+        return out.json(report);
     }
+    in_words().lines().try_for_each(|line| out.line(line))?;
+    out.flush()
 }
