@@ -16,14 +16,18 @@ fn root() -> &'static Path {
 }
 
 fn pages() -> Vec<(PathBuf, String)> {
-    let files = [root().to_owned(), root().join("docs")].map(|folder| fs::read_dir(folder).unwrap());
+    let files =
+        [root().to_owned(), root().join("docs")].map(|folder| fs::read_dir(folder).unwrap());
     let paths = files.into_iter().flatten().map(|file| file.unwrap().path());
     let pages = paths.filter(|path| path.extension().is_some_and(|extension| extension == "md"));
     pages.map(|path| (path.clone(), fs::read_to_string(path).unwrap())).collect()
 }
 
 fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
-    page.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
+    page.split("```")
+        .skip(1)
+        .step_by(2)
+        .filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
 }
 
 /// Runs `script` in a folder that looks like the repository, with `keyship` installed.
@@ -59,9 +63,12 @@ fn the_commands_of_each_page_run_in_order() {
 fn the_commands_that_cannot_run_here_have_real_flags() {
     let mut commands = Vec::new();
     for (_, page) in pages() {
-        let joined: String = blocks(&page, "console").map(|block| block.replace("\\\n", "")).collect();
+        let joined: String =
+            blocks(&page, "console").map(|block| block.replace("\\\n", "")).collect();
         let lines = joined.lines().filter_map(|line| line.strip_prefix("$ keyship "));
-        commands.extend(lines.map(|line| format!("keyship {} --help\n", line.split('#').next().unwrap())));
+        commands.extend(
+            lines.map(|line| format!("keyship {} --help\n", line.split('#').next().unwrap())),
+        );
     }
     assert!(!commands.is_empty());
     run(&Sandbox::new(), &commands.concat()).ok();
@@ -70,7 +77,12 @@ fn the_commands_that_cannot_run_here_have_real_flags() {
 #[test]
 fn every_link_between_pages_leads_somewhere() {
     for (path, page) in pages() {
-        for link in page.split("](").skip(1).filter_map(|rest| rest.split(')').next()).filter(|link| !link.contains("://")) {
+        for link in page
+            .split("](")
+            .skip(1)
+            .filter_map(|rest| rest.split(')').next())
+            .filter(|link| !link.contains("://"))
+        {
             let (file, heading) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
             assert!(target.exists(), "{}: {link}", path.display());
@@ -78,8 +90,14 @@ fn every_link_between_pages_leads_somewhere() {
                 let title = line.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
                 title.replace(|c: char| !c.is_alphanumeric() && c != '-' && c != '_', "")
             };
-            let has_heading = |text: String| text.lines().any(|line| line.starts_with('#') && anchor(line) == heading);
-            assert!(heading.is_empty() || has_heading(fs::read_to_string(target).unwrap()), "{}: {link}", path.display());
+            let has_heading = |text: String| {
+                text.lines().any(|line| line.starts_with('#') && anchor(line) == heading)
+            };
+            assert!(
+                heading.is_empty() || has_heading(fs::read_to_string(target).unwrap()),
+                "{}: {link}",
+                path.display()
+            );
         }
     }
 }
@@ -87,10 +105,7 @@ fn every_link_between_pages_leads_somewhere() {
 #[test]
 fn the_readme_code_reads_the_table_that_its_first_command_builds() {
     macro_rules! kept_as_text {
-        ($code:item) => {{
-            $code
-            (stringify!($code), main)
-        }};
+        ($code:item) => {{ $code(stringify!($code), main) }};
     }
     let (code, main) = kept_as_text! {
         fn main() -> keyship_reader::Result<()> {

@@ -19,7 +19,8 @@ fn limited(sandbox: &Sandbox, ulimit: &str, line: &str) -> Run {
 
 fn with_table() -> Sandbox {
     let sandbox = Sandbox::new();
-    let rows = |value: &str| (0..20_000).map(|nth| format!("{nth},{value} {nth}\n")).collect::<String>();
+    let rows =
+        |value: &str| (0..20_000).map(|nth| format!("{nth},{value} {nth}\n")).collect::<String>();
     sandbox.write("old.csv", format!("k,v\n{}", rows("old")));
     sandbox.write("new.csv", format!("k,v\n{}", rows("new")));
     sandbox.run("build old.csv --key k --to t").ok();
@@ -37,7 +38,11 @@ fn the_page_states_the_limits_that_the_code_has() {
         ("shards", MAX_SHARDS.to_string()),
         ("a manifest", mebibytes(MAX_MANIFEST_BYTES)),
     ] {
-        assert!(page.lines().any(|line| line.starts_with(&format!("| {what}")) && line.contains(&limit)), "{what}: {limit}");
+        assert!(
+            page.lines()
+                .any(|line| line.starts_with(&format!("| {what}")) && line.contains(&limit)),
+            "{what}: {limit}"
+        );
     }
 }
 
@@ -47,7 +52,9 @@ fn too_many_shards_or_columns_are_refused() {
     let names: Vec<_> = (0..=MAX_COLUMNS).map(|nth| format!("c{nth}")).collect();
     sandbox.write("in.csv", format!("{0}\n{0}\n", names.join(",")));
     sandbox.run("build in.csv --key c0 --to t").fails(&["columns"]);
-    sandbox.run(&format!("build in.csv --key c0 --to t --shards {}", MAX_SHARDS + 1)).fails(&["--shards"]);
+    sandbox
+        .run(&format!("build in.csv --key c0 --to t --shards {}", MAX_SHARDS + 1))
+        .fails(&["--shards"]);
 }
 
 #[test]
@@ -64,7 +71,8 @@ fn a_disk_that_takes_no_more_is_an_error_that_loses_nothing() {
     let sandbox = with_table();
     let before = sandbox.files("");
     for (flags, place) in [("", "t/"), ("--memory 1MiB", "--temp-dir")] {
-        limited(&sandbox, "-f 100", &format!("build new.csv --key k --to t {flags}")).fails(&[place, "too large"]);
+        limited(&sandbox, "-f 100", &format!("build new.csv --key k --to t {flags}"))
+            .fails(&[place, "too large"]);
         assert_eq!(sandbox.files(""), before);
     }
     assert_eq!(sandbox.run("get t 7").ok().json()["v"], "old 7");
@@ -75,7 +83,11 @@ fn too_few_descriptors_is_an_error_that_loses_nothing() {
     let sandbox = with_table();
     let mut refusals = 0;
     for descriptors in 5..100 {
-        let run = limited(&sandbox, &format!("-n {descriptors}"), "build new.csv --key k --to t --workers 2 --shards 4");
+        let run = limited(
+            &sandbox,
+            &format!("-n {descriptors}"),
+            "build new.csv --key k --to t --workers 2 --shards 4",
+        );
         if run.status == Some(0) {
             break;
         }

@@ -20,7 +20,15 @@ pub(crate) struct Splits {
 
 impl Splits {
     pub(crate) fn new(input: &Input, crew: &Crew) -> Self {
-        let share: Vec<usize> = (crew.host..input.split_count()).step_by(crew.hosts).collect();
+        // Neighbours go to one host, since a split of CSV may need a look at those before it.
+        let weight = |split| u128::from(input.split_bytes(split).max(1));
+        let (total, mut before) = ((0..input.split_count()).map(weight).sum::<u128>(), 0);
+        let is_mine = |&split: &usize| {
+            let middle = before + weight(split) / 2;
+            before += weight(split);
+            middle * crew.hosts as u128 / total == crew.host as u128
+        };
+        let share: Vec<usize> = (0..input.split_count()).filter(is_mine).collect();
         let bytes = share.iter().map(|&split| input.split_bytes(split)).sum();
         Self { share, bytes, taken: AtomicUsize::new(0) }
     }
