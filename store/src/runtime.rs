@@ -2,20 +2,37 @@
 
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 
+use keyship_artifacts::{Error, Result};
 use tokio::runtime::{Builder, Handle, Runtime};
 
-/// The shared runtime, started on first use. Its two threads only move bytes.
+/// Starts the shared runtime unless it runs. Its two threads only move bytes.
+pub(crate) fn start() -> Result<&'static Handle> {
+    static RUNTIME: OnceLock<Runtime> = OnceLock::new();
+    static STARTING: Mutex<()> = Mutex::new(());
+    if let Some(runtime) = RUNTIME.get() {
+        return Ok(runtime.handle());
+    }
+    // A second runtime could not be dropped inside a caller's own.
+    let _alone = STARTING.lock();
+    if let Some(runtime) = RUNTIME.get() {
+        return Ok(runtime.handle());
+    }
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(2).max_blocking_threads(16).thread_name("keyship-store");
+    let runtime = builder
+        .enable_all()
+        .build()
+        .map_err(|error| Error::io("starting the storage client", &error))?;
+    Ok(RUNTIME.get_or_init(|| runtime).handle())
+}
+
+/// The shared runtime. Opening a store starts it, and reports it if the system refuses.
 pub fn runtime() -> &'static Handle {
-    static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
-        let mut builder = Builder::new_multi_thread();
-        builder.worker_threads(2).max_blocking_threads(16).thread_name("keyship-store");
-        builder.enable_all().build().expect("the system refused a thread or a descriptor")
-    });
-    RUNTIME.handle()
+    start().expect("a store was opened first")
 }
 
 /// Runs `future` to its end on the calling thread, with the shared runtime behind it.

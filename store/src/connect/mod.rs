@@ -55,6 +55,7 @@ pub fn open_url_with(
 }
 
 pub(crate) fn connect(location: &str, settings: &Settings) -> Result<Connection> {
+    crate::runtime::start()?;
     if let Some(path) = local_path(location)? {
         let objects = Arc::new(LocalFileSystem::new().with_fsync(true));
         let path = object_path(&path)?;
