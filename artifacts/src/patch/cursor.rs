@@ -59,7 +59,11 @@ impl<'a, I: Iterator<Item = Result<Entry<'a>>>> Cursor<'a, I> {
             self.directory.push_key(entry.key, &mut self.key)?;
         }
         let key = if self.is_packed { &self.key[..] } else { entry.key };
-        Ok(Some((*self.hash.get_or_insert_with(|| KeyHash::of(key)), key)))
+        let hash = match self.hash {
+            Some(hash) => hash,
+            None => *self.hash.insert(KeyHash::of(key)),
+        };
+        Ok(Some((hash, key)))
     }
 
     /// Whether the current entry comes before `other`, where `None` stands for the end.

@@ -114,6 +114,24 @@ impl Directory {
         span.start..span.end.min(self.header().data_bytes())
     }
 
+    /// Sets `ends` to where the blocks from `first` on end, as far as there are any.
+    pub(super) fn block_ends(&self, first: u64, ends: &mut [u64]) {
+        match Bmi2::detect() {
+            Some(cpu) => cpu.run(
+                #[inline(always)]
+                || self.block_ends_on(cpu, first, ends),
+            ),
+            None => self.block_ends_on(Portable, first, ends),
+        }
+    }
+
+    #[inline(always)]
+    fn block_ends_on(&self, cpu: impl Cpu, first: u64, ends: &mut [u64]) {
+        for (block, end) in (first..self.index.blocks()).zip(ends) {
+            *end = self.offsets.span(cpu, block).end.min(self.header().data_bytes());
+        }
+    }
+
     /// The whole pages around `span`, which is what must be read to check it.
     pub fn pages_around(&self, span: Range<u64>) -> Result<Range<u64>> {
         let (page, size) = (PAGE_BYTES as u64, self.header().data_bytes());

@@ -113,7 +113,7 @@ impl Framing {
     }
 
     /// Takes the next entry off the front of a block.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take<'a>(&self, rank: u64, block: &mut &'a [u8]) -> Option<Entry<'a>> {
         let Entry { key, payload: mut rest, .. } = self.split(rank, block)?;
         let payload = match self.bare_value {

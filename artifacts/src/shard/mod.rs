@@ -26,6 +26,9 @@ pub use write::{ShardSink, write_shard};
 use crate::cpu::{Cpu, prefetch};
 use crate::{KeyHash, PAGE_BYTES, Result};
 
+/// A pass over a shard decodes the offsets of this many blocks together.
+const BLOCKS_AT_ONCE: usize = 32;
+
 /// A shard whose data is in memory or mapped.
 pub struct Shard {
     directory: Directory,
@@ -137,7 +140,8 @@ impl Shard {
 
     /// Every entry, by rank. An error is the last item.
     pub fn entries(&self) -> Entries<'_> {
-        Entries { shard: self, ranks: 0..self.directory.header().keys, block: &[] }
+        let ranks = 0..self.directory.header().keys;
+        Entries { shard: self, ranks, block: &[], start: 0, ends: [0; BLOCKS_AT_ONCE] }
     }
 
     /// Checks every page that has not been checked yet, which also loads it.
@@ -183,15 +187,24 @@ pub struct Entries<'a> {
     shard: &'a Shard,
     ranks: Range<u64>,
     block: &'a [u8],
+    /// Where the next block starts.
+    start: u64,
+    ends: [u64; BLOCKS_AT_ONCE],
 }
 
 impl<'a> Entries<'a> {
-    #[inline]
+    #[inline(always)]
     fn take(&mut self, rank: u64) -> Result<Entry<'a>> {
         let directory = &self.shard.directory;
         let block_keys = directory.header().block_keys;
         if rank & (block_keys - 1) == 0 {
-            self.block = self.shard.read(directory.block_span(rank >> block_keys.ilog2()))?;
+            let block = rank >> block_keys.trailing_zeros();
+            let nth = block as usize % BLOCKS_AT_ONCE;
+            if nth == 0 {
+                directory.block_ends(block, &mut self.ends);
+            }
+            self.block = self.shard.read(self.start..self.ends[nth])?;
+            self.start = self.ends[nth];
         }
         directory.framing.take(rank, &mut self.block).ok_or_else(|| directory.malformed())
     }
@@ -200,7 +213,7 @@ impl<'a> Entries<'a> {
 impl<'a> Iterator for Entries<'a> {
     type Item = Result<Entry<'a>>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let rank = self.ranks.next()?;
         Some(self.take(rank).inspect_err(|_| self.ranks = 0..0))
