@@ -5,8 +5,8 @@ use super::{Report, Role, Table};
 
 const PANELS_ACROSS: usize = 3;
 const PANEL_WIDTH: usize = 320;
-const LABEL_WIDTH: usize = 120;
-const LONGEST_BAR: f64 = 150.0;
+const LABEL_WIDTH: usize = 145;
+const LONGEST_BAR: f64 = 135.0;
 const LINE: usize = 17;
 
 struct Panel<'a> {
