@@ -55,6 +55,7 @@ mod cell;
 #[cfg(feature = "serde")]
 mod deserialize;
 mod folder;
+mod handle;
 #[doc(hidden)]
 pub mod hot;
 #[doc(hidden)]

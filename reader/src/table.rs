@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use keyship_artifacts::manifest::Manifest;
@@ -12,6 +11,7 @@ use keyship_artifacts::{Error, KeyHash, Result, Version};
 
 use crate::batch::GetMany;
 use crate::folder::{self, Held};
+use crate::handle::Handle;
 use crate::hot::HotRows;
 use crate::key::Key;
 use crate::map::Access;
@@ -26,9 +26,9 @@ use crate::shards::Shards;
 /// that, [`Table::get`] takes no lock and allocates nothing, unless a long row is compressed or
 /// cached. While any clone lives, `keyship gc` and replicas leave the version's files alone.
 #[derive(Clone)]
-pub struct Table(Arc<Snapshot>);
+pub struct Table(pub(crate) Handle<Snapshot>);
 
-struct Snapshot {
+pub(crate) struct Snapshot {
     shards: Shards,
     is_list: bool,
     hot: Option<Box<HotRows>>,
@@ -97,7 +97,7 @@ impl Options {
         let mut shards = Shards::open(&root, manifest, self.access)?;
         shards.subset = held.subset.clone();
         let hot = (self.hot_bytes > 0).then(|| Box::new(HotRows::new(self.hot_bytes, &shards)));
-        Ok(Table(Arc::new(Snapshot { shards, is_list, hot, held, origin })))
+        Ok(Table(Handle::new(Snapshot { shards, is_list, hot, held, origin })))
     }
 }
 
@@ -263,11 +263,6 @@ impl Table {
     #[doc(hidden)]
     pub fn scheme(&self) -> &keyship_artifacts::shard::Scheme {
         &self.shards().schema.scheme
-    }
-
-    #[cfg(feature = "sync")]
-    pub(crate) fn is_last_clone(&self) -> bool {
-        Arc::strong_count(&self.0) == 1
     }
 
     #[inline(always)]

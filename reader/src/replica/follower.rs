@@ -85,10 +85,6 @@ impl Follower {
         self.link.clone()
     }
 
-    pub(super) fn served(&self) -> Option<&Table> {
-        self.served.as_ref().map(|(_, table)| table)
-    }
-
     /// The version to start with: the store's, or else the best that the folder has.
     pub(super) fn first(&mut self) -> Result<Table> {
         let mut local: Vec<_> = self.cache.entries().collect();

@@ -10,6 +10,7 @@ mod fetch;
 mod follower;
 mod link;
 mod patches;
+mod serving;
 mod sidecar;
 mod status;
 mod tidy;
@@ -30,6 +31,7 @@ pub use self::builder::ReplicaBuilder;
 use self::builder::SwapHook;
 use self::follower::{Effort, Follower};
 use self::link::Link;
+use self::serving::Serving;
 pub use self::sidecar::Sidecar;
 pub use self::status::ReplicaStatus;
 use crate::Table;
@@ -64,7 +66,7 @@ pub struct Replica {
 }
 
 struct Shared {
-    current: ArcSwap<Table>,
+    current: ArcSwap<Serving>,
     link: Arc<Link>,
     work: Mutex<Work>,
     on_swap: Option<SwapHook>,
@@ -73,7 +75,7 @@ struct Shared {
 struct Work {
     follower: Follower,
     /// Kept until nobody else has them, so that no reader's thread pays for unmapping.
-    retired: Vec<Arc<Table>>,
+    retired: Vec<Arc<Serving>>,
 }
 
 /// Ends the thread when it is dropped.
@@ -101,7 +103,7 @@ impl Replica {
     fn start(follower: Follower, table: Table, on_swap: Option<SwapHook>) -> Result<Self> {
         let (link, interval) = (follower.link(), follower.config.poll_interval);
         let shared = Arc::new(Shared {
-            current: ArcSwap::from_pointee(table),
+            current: ArcSwap::from_pointee(Serving::new(&table)),
             link: link.clone(),
             work: Mutex::new(Work { follower, retired: Vec::new() }),
             on_swap,
@@ -118,7 +120,7 @@ impl Replica {
     /// Take one for each request: a snapshot that is kept also keeps its version on the disk.
     #[inline]
     pub fn snapshot(&self) -> Table {
-        Table::clone(&self.shared.current.load())
+        self.shared.current.load().snapshot()
     }
 
     /// Looks at the store now, waits for any new version to go live, and returns what is served.
@@ -176,8 +178,12 @@ impl Shared {
         // The user's code runs in here, and its panic must not end the polling.
         let updated = catch_unwind(AssertUnwindSafe(|| {
             if let Some(table) = sync(&mut work.follower)? {
-                work.retired.push(self.current.swap(Arc::new(table.clone())));
-                self.on_swap.iter().for_each(|hook| hook(&table));
+                let old = self.current.swap(Arc::new(Serving::new(&table)));
+                // A repair serves the same version from new files.
+                let identity = |table: &Table| (table.version(), table.created());
+                let is_new = identity(&old.snapshot()) != identity(&table);
+                work.retired.push(old);
+                self.on_swap.iter().filter(|_| is_new).for_each(|hook| hook(&table));
             }
             Ok(())
         }));
@@ -188,7 +194,7 @@ impl Shared {
     /// Frees what is no longer used, and returns whether anything is left for later.
     fn tidy(&self) -> bool {
         let mut work = self.work();
-        work.retired.retain(|table| Arc::strong_count(table) > 1 || !table.is_last_clone());
+        work.retired.retain(|old| Arc::strong_count(old) > 1 || !old.is_unused());
         work.follower.tidy() || !work.retired.is_empty()
     }
 

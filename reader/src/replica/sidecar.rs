@@ -22,8 +22,7 @@ impl Sidecar {
     /// Brings the folder up to date, and returns its version if that changed. The first call
     /// that succeeds has read every file, and has mended the damaged ones.
     pub fn sync(&mut self) -> Result<Option<Table>> {
-        let effort = if self.0.served().is_some() { Effort::Poll } else { Effort::Refresh };
-        let synced = self.0.sync(effort);
+        let synced = self.0.sync(Effort::Poll);
         self.0.tidy();
         synced
     }
