@@ -82,7 +82,8 @@ fn readers_on_all_cores_see_no_error_and_no_mixed_version_and_nothing_leaks() {
                     Ok(value(id, (newest - 1) % EDITIONS))
                 );
             }
-            std::thread::yield_now();
+            // Leaves the swaps some of the processor.
+            std::thread::sleep(std::time::Duration::from_micros(500));
         }
         versions_seen
     };
