@@ -344,10 +344,15 @@ fn belongs(header: &Header, scheme: &Scheme, number: u32, info: &ShardInfo) -> b
     let is_sparse = scheme.plan.index == crate::manifest::IndexCoding::Sparse;
     let largest_block = if is_sparse { PAGE_BYTES as u64 } else { 1 };
     let codings = scheme.codebook().map_or(0, |codebook| codebook.0.len());
+    // A key takes a bit of a dense index or a byte of a block, and a further row takes a byte.
+    // So whatever a header claims, a pass over the shard takes time in proportion to its files.
+    let (data, index) = (header.data_bytes(), header.index.map_or(0, |file| file.bytes));
+    let most_keys = index.saturating_mul(8).saturating_add(data).min(MAX_KEYS);
     (header.plan, header.number) == (scheme.fingerprint(), number)
         && (header.rows, header.keys) == (info.rows, info.keys)
         && (header.data, header.index, header.offsets) == (info.data, info.index, info.offsets)
-        && header.keys <= MAX_KEYS
+        && header.keys <= most_keys
+        && header.rows.checked_sub(header.keys).is_some_and(|further| further <= data)
         && header.block_keys.is_power_of_two()
         && header.block_keys <= largest_block
         && header.layout.codings.len() == codings

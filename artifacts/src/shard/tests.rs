@@ -230,3 +230,33 @@ fn any_changed_byte_gives_the_right_answer_or_names_the_file() {
         }
     }
 }
+
+#[test]
+fn a_header_that_claims_more_keys_than_its_files_can_hold_is_refused() {
+    let scheme = scheme(IndexCoding::Compact, false, Some(0), false);
+    let mut files = Files::default();
+    let honest = write_shard(&scheme, 0, &mut Model::default(), &mut files).unwrap();
+    let header = files.open(&scheme, &honest).unwrap().directory().header().clone();
+    let mut open = |keys: u32, rows: u64| {
+        // An index of one bucket, which has all the keys and no bits.
+        let anchors = [0, 0, u64::from(keys) * 32, 0].map(u64::to_le_bytes);
+        let index = [anchors.as_flattened(), &keys.to_le_bytes(), &[0; 4]].concat();
+        let header =
+            Header { keys: keys.into(), rows, index: Some(FileInfo::of(&index)), ..header.clone() };
+        let meta = meta::encode(&header, &[], &Vec::new());
+        let (keys, index_info) = (header.keys, header.index);
+        let info = ShardInfo {
+            keys,
+            rows,
+            meta: FileInfo::of(&meta),
+            index: index_info,
+            ..honest.clone()
+        };
+        files.0.extend([(ShardFile::Meta, meta), (ShardFile::Index, index)]);
+        files.open(&scheme, &info).map(drop).map_err(|error| error.to_string())
+    };
+    assert_eq!(open(1, 1), Ok(()));
+    for (keys, rows) in [(u32::MAX, u32::MAX.into()), (1, u64::MAX), (1, 0)] {
+        assert!(open(keys, rows).unwrap_err().starts_with("s/meta.bin: damaged"));
+    }
+}
