@@ -41,7 +41,29 @@ impl Store {
     }
 
     /// The newest version, or `None` if there is no table. Asking again costs one request.
+    ///
+    /// In a local folder, where looking is free, a lost newest entry is an error, as it is to `Table`.
     pub async fn latest(&self) -> Result<Option<Version>> {
+        match self.local_dir() {
+            Some(_) => self.checked_latest().await,
+            None => self.end_of_log().await,
+        }
+    }
+
+    /// The newest version, unless the hint shows that a newer one has lost its entry.
+    pub async fn checked_latest(&self) -> Result<Option<Version>> {
+        // Read first: the hint is written after its entry. Only a replica's ever moves back.
+        let hint = Version(self.hint().await?);
+        let end = self.end_of_log().await?;
+        if end.is_some_and(|end| end < hint) && self.hint().await? == hint.0 {
+            let cause = format!("it is missing, though {} names it", self.place(paths::LATEST));
+            return Err(Error::damaged(self.place(&paths::log_entry(hint)), cause));
+        }
+        Ok(end)
+    }
+
+    /// The highest version in the log, whatever the hint says.
+    pub async fn end_of_log(&self) -> Result<Option<Version>> {
         let listed = if self.is_web() { None } else { Some(self.list_latest().await) };
         let latest = match listed {
             Some(listed) if !self.may_probe(&listed) => listed?,

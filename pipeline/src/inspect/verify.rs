@@ -40,6 +40,7 @@ pub(crate) fn verify(store: &Store) -> Result<Verified> {
     };
     let mut verifier =
         Verifier { store, is_replica, seen: HashSet::new(), found: Verified::default() };
+    verifier.note(block_on(store.checked_latest()))?;
     let newest = verifier.note(block_on(store.published(None)))?;
     let mut previous: Option<LogEntry> = None;
     for (nth, &version) in versions.iter().enumerate() {

@@ -24,7 +24,8 @@ pub(super) struct Head {
 impl Head {
     /// `None` if there is no table. Refuses a log that a newer release wrote.
     pub(super) async fn read(store: &Store, past_damage: bool) -> Result<Option<Self>> {
-        let Some(version) = store.latest().await? else { return Ok(None) };
+        let end = if past_damage { store.end_of_log().await } else { store.latest().await };
+        let Some(version) = end? else { return Ok(None) };
         let path = paths::log_entry(version);
         let bytes = store.read_file(&path, MAX_MANIFEST_BYTES).await?;
         let entry = match LogEntry::decode(&bytes, version, &store.place(&path)) {
@@ -96,14 +97,17 @@ pub(super) async fn append(lease: &Lease, entry: &LogEntry) -> Result<bool> {
                 }
             }
         }
-        // The version is published. Readers probe past a hint that is behind.
-        if let Err(error) = objects::put(store, paths::LATEST, format!("{}\n", entry.version)).await
-        {
-            tracing::warn!("{error}");
-        }
+        put_hint(store, entry.version).await;
         return Ok(true);
     }
     Err(Error::retry(format!("{}: the store reports a conflict; try again", store.place(&path))))
+}
+
+/// Names a published version in `latest`. It may fail: readers probe past a hint that is behind.
+pub(super) async fn put_hint(store: &Store, version: Version) {
+    if let Err(error) = objects::put(store, paths::LATEST, format!("{version}\n")).await {
+        tracing::warn!("{error}");
+    }
 }
 
 fn unknown_outcome(entry: &LogEntry, cause: &Error) -> Error {

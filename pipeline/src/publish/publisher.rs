@@ -7,7 +7,7 @@ use std::sync::Arc;
 use keyship_artifacts::log::{LogEntry, PatchInfo, Reason};
 use keyship_artifacts::manifest::{Manifest, Plan, ShardInfo};
 use keyship_artifacts::routing::Evidence;
-use keyship_artifacts::{Digest, Error, ErrorKind, Result, paths};
+use keyship_artifacts::{Digest, Error, ErrorKind, Result, Version, paths};
 use keyship_store::{Published, Store, block_on};
 use tempfile::{TempDir, TempPath};
 
@@ -93,7 +93,7 @@ impl Publisher {
                     lease.protect(&names_of(&base.manifest)).await?;
                 }
                 // gc never takes the newest version, so one that still is was whole when leased.
-                if head.is_none() || store.latest().await? == head.as_ref().map(|h| h.version) {
+                if head.is_none() || store.end_of_log().await? == head.as_ref().map(|h| h.version) {
                     break base?;
                 }
                 head = Head::read(&store, repair).await?;
@@ -217,6 +217,7 @@ impl Publisher {
         let newest = head.as_ref().and_then(Head::own_entry);
         if self.repair && newest.is_some_and(|entry| entry.manifest == new.manifest.digest()) {
             commit::put_manifest(store, &new.manifest).await?;
+            commit::put_hint(store, head.as_ref().map_or(Version(0), |head| head.version)).await;
         }
         Ok(head)
     }

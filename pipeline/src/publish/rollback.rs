@@ -99,6 +99,12 @@ pub fn release(table: &Location) -> Result<ReleaseReport> {
 async fn writable_head(store: &Store) -> Result<Head> {
     let head = Head::read(store, true).await?;
     check_writable(store).await?;
+    if let Some(entry) = head.as_ref().and_then(Head::own_entry)
+        && let Err(error) = store.manifest_if_present(entry.manifest).await
+        && error.kind() == ErrorKind::Upgrade
+    {
+        return Err(error);
+    }
     head.ok_or_else(|| store.no_table())
 }
 

@@ -54,6 +54,9 @@ pub struct VersionInfo {
 pub fn versions(table: &Location) -> Result<Vec<VersionInfo>> {
     let store = &table.0;
     block_on(async {
+        if store.local_dir().is_some() {
+            store.checked_latest().await?;
+        }
         let numbers = store.versions().await?;
         if numbers.is_empty() {
             return Err(store.no_table());
