@@ -5,21 +5,9 @@
 //! the result's id. So a first null, a narrower integer, another index coding or another codebook
 //! changes every stored byte and still makes a tiny patch.
 //!
-//! ```text
-//! patch   "KEYSHIPP" | u32 encoder | u128 from | u128 to | edits, as one zstd frame
-//! edit    varint of n << 2 | kind, and then what the kind needs:
-//!         0 copy     the next n old entries stay. With n = 0, the patch ends
-//!         1 skip     the next n old entries go; n > 0
-//!         2 insert   a key record of n bytes, then rows: a new entry
-//!         3 amend    rows: the next old entry keeps its key and first n rows, and gets these
-//! rows    each a value record, nulls included, behind the varint of its length + 1; then a 0
-//! ```
-//!
-//! Numbers are little-endian, and `from` and `to` are shard ids. The frame has a checksum and a
-//! window of at most 2^[`WINDOW_LOG`] bytes, and nothing follows it. The edits use up every old
-//! entry, leave each entry at least one row, and yield keys in the order of hash and then key.
-//!
-//! This module reads and writes the edits; its callers add the frame.
+//! A patch is a header and then, in one zstd frame, edits that copy, skip, insert or amend
+//! entries; `docs/format.md` has the bytes. This module reads and writes the edits, and its callers
+//! add the frame.
 
 mod apply;
 mod compare;
