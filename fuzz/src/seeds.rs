@@ -1,0 +1,128 @@
+//! Sound inputs for each target, taken apart from the golden tables.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use keyship_artifacts::log::LogEntry;
+use keyship_artifacts::manifest::{Manifest, Plan, ShardFile, ShardInfo};
+use keyship_artifacts::patch::Header;
+use keyship_artifacts::{PAGE_BYTES, Version, paths};
+use keyship_reader::Table;
+
+use crate::forge::MARK;
+
+/// A version of a golden table.
+struct Golden {
+    root: PathBuf,
+    entry: LogEntry,
+    manifest: Manifest,
+}
+
+/// Every version of every golden table, each after the one before it.
+fn golden() -> Vec<Golden> {
+    let tables =
+        fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/golden/format-1"));
+    let mut roots: Vec<_> = tables.unwrap().map(|table| table.unwrap().path()).collect();
+    roots.sort();
+    let open = |root: &PathBuf, version| {
+        let entry = fs::read(root.join(paths::log_entry(version))).ok()?;
+        let entry = LogEntry::decode(&entry, version, &root.display()).unwrap();
+        let manifest = fs::read(root.join(paths::manifest(entry.manifest))).unwrap();
+        let manifest = Manifest::decode(&manifest, entry.manifest, &root.display()).unwrap();
+        Some(Golden { root: root.clone(), entry, manifest })
+    };
+    roots.iter().flat_map(|root| (1..).map_while(move |nth| open(root, Version(nth)))).collect()
+}
+
+impl Golden {
+    fn file(&self, shard: &ShardInfo, file: ShardFile) -> Vec<u8> {
+        let path = self.root.join(paths::shard_file(shard.id(), file));
+        shard.file(file).map_or_else(Vec::new, |_| fs::read(path).unwrap())
+    }
+
+    fn codebook(&self, plan: &Plan) -> Vec<u8> {
+        plan.codebook.as_ref().map_or_else(Vec::new, |info| self.file(info, ShardFile::Meta))
+    }
+
+    fn scheme(&self) -> Vec<u8> {
+        let plan = &self.manifest.plan;
+        [serde_json::to_vec(plan).unwrap(), self.codebook(plan)].join(MARK)
+    }
+
+    fn shard(&self, shard: &ShardInfo) -> Vec<u8> {
+        let [data, index, offsets, meta] = ShardFile::ALL.map(|file| self.file(shard, file));
+        let (size, rest) = meta[8..].split_first_chunk().unwrap();
+        let (header, rest) = rest.split_at(u32::from_le_bytes(*size) as usize);
+        [header, &rest[4 * data.len().div_ceil(PAGE_BYTES)..], &index, &offsets, &data].join(MARK)
+    }
+
+    fn parts(&self, manifest: &Manifest) -> Vec<u8> {
+        let mut parts = vec![self.codebook(&manifest.plan)];
+        parts.extend(manifest.shards.iter().map(|shard| self.shard(shard)));
+        parts.extend(
+            manifest.indexes.iter().chain(&manifest.links).map(|it| self.parts(&it.manifest)),
+        );
+        parts.join(MARK)
+    }
+}
+
+pub(crate) fn shards() -> Vec<Vec<u8>> {
+    golden().iter().map(|it| [it.scheme(), it.shard(&it.manifest.shards[0])].join(MARK)).collect()
+}
+
+pub(crate) fn tables() -> Vec<Vec<u8>> {
+    let small = golden().into_iter().filter(|it| it.manifest.rows() < 700);
+    small.map(|it| [it.manifest.encode(), it.parts(&it.manifest)].join(MARK)).collect()
+}
+
+pub(crate) fn rows() -> Vec<Vec<u8>> {
+    let mut seeds = Vec::new();
+    for it in golden().iter().filter(|it| it.entry.version == Version(1)) {
+        for row in Table::open(&it.root).unwrap().scan().take(3).map(Result::unwrap) {
+            let mut value = Vec::new();
+            row.data().push_value(&row.scheme().shape.value, &mut value);
+            seeds.push([&it.scheme()[..], row.data().key(), &value].join(MARK));
+        }
+    }
+    seeds
+}
+
+pub(crate) fn manifests() -> Vec<Vec<u8>> {
+    golden().iter().map(|it| it.manifest.encode()).collect()
+}
+
+pub(crate) fn log_entries() -> Vec<Vec<u8>> {
+    golden().iter().map(|it| serde_json::to_vec(&it.entry).unwrap()).collect()
+}
+
+pub(crate) fn patches() -> Vec<Vec<u8>> {
+    let mut seeds = Vec::new();
+    for [old, new] in golden().array_windows() {
+        for patch in &new.entry.patches {
+            let shard = old.manifest.shards.iter().find(|it| it.id() == patch.from).unwrap();
+            let file = fs::read(new.root.join(paths::patch(patch.from, patch.to))).unwrap();
+            let (header, frame) = file.split_at(Header::BYTES);
+            let edits = zstd::decode_all(frame).unwrap();
+            seeds.push(
+                [old.scheme(), old.shard(shard), new.scheme(), header.into(), edits].join(MARK),
+            );
+        }
+    }
+    seeds
+}
+
+pub(crate) fn texts() -> Vec<Vec<u8>> {
+    let texts: [&[u8]; 6] = [
+        b"id,name\n1,\"a,b\nc\"\n2,\"say \"\"hi\"\"\"\n\n3,5\"",
+        b"\xef\xbb\xbfsep=;\r\nid;name\r\n1;\"x\r\ny\"\r\n;\r\n",
+        b"A title\r\rid|name|size\r1|caf\xe9|2\r2|\"\r\"|3\r",
+        b"id\tname\n1\t\"open\n2\tclosed\"\n",
+        b"\xff\xfea\0,\0b\0\n\x001\0,\0\"\0\n\0\"\0\n\0",
+        b"only\n\"\"\n\"\n\n\"\nlast\n",
+    ];
+    texts.map(Vec::from).into()
+}
+
+pub(crate) fn greetings() -> Vec<Vec<u8>> {
+    vec![[&b"keyship\0\x02\0\0\0\x01\0\0\0\x03\0\0\0\x011.2"[..], &[0; 28], &[7; 32]].concat()]
+}
