@@ -79,6 +79,12 @@ impl Store {
             return Ok(entry);
         }
         let latest = self.latest().await?.ok_or_else(|| self.no_table())?;
+        // gc keeps every entry, so only a replica's log has gaps.
+        if (Version(1)..latest).contains(&version)
+            && matches!(self.size(paths::REPLICA_MARKER).await, Ok(None))
+        {
+            return Err(self.missing(&paths::log_entry(version)));
+        }
         Err(Error::call(format!(
             "{self}: there is no version {version}; the newest is {latest}, and `keyship versions` \
              lists them all"
