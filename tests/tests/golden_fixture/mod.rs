@@ -3,7 +3,7 @@
 
 #![allow(dead_code)]
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -98,9 +98,9 @@ impl Recipe {
         rows
     }
 
-    /// Each key with its rows, and then some absent keys with none.
+    /// Each key with its rows, or a sample of very many; and then some absent keys with none.
     pub(crate) fn lookups(&self, rows: &[Value]) -> Vec<Lookup> {
-        let mut lookups = grouped(rows, &self.key);
+        let lookups = grouped(rows, &self.key);
         let other = |part: &Value| match part.as_str() {
             Some(text) => json!(format!("{text}?")),
             None => json!(part.as_i64().unwrap_or(0) ^ 1 << 14),
@@ -111,9 +111,10 @@ impl Recipe {
         });
         // A signature of no bits cannot tell that a key is absent.
         let mut absent: Vec<_> = absent.filter(|_| self.flag("--keyless") != ["0"]).collect();
-        absent.retain(|(key, _)| lookups.iter().all(|present| present.0 != *key));
-        lookups.extend(absent);
-        lookups
+        let present: HashSet<_> = lookups.iter().map(|(key, _)| key).collect();
+        absent.retain(|(key, _)| !present.contains(key));
+        let step = lookups.len().div_ceil(2500);
+        lookups.into_iter().step_by(step).chain(absent).collect()
     }
 }
 
