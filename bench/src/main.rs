@@ -5,6 +5,7 @@
 mod bench;
 mod cache;
 mod cluster;
+mod consumer;
 mod contender;
 mod hot;
 mod keyship;

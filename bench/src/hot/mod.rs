@@ -4,7 +4,7 @@ mod caches;
 mod cuckoo;
 mod memory_limit;
 mod structure;
-mod traffic;
+pub mod traffic;
 mod warm;
 
 use anyhow::Result;

@@ -48,4 +48,5 @@ pub const ALL: &[Suite] = &[
     Suite { name: "trie", title: "Entropy-coded tries", run: trie::run },
     Suite { name: "routing", title: "Learned routing", run: routing::run },
     Suite { name: "hot", title: "Hot keys", run: crate::hot::run },
+    Suite { name: "consumer", title: "Replicas and remote lookups", run: crate::consumer::run },
 ];
