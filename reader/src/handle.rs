@@ -14,7 +14,7 @@ pub(crate) struct Handle<T> {
 
 /// Aligned so that its count has a cache line, and the one fetched with it, to itself.
 #[repr(align(128))]
-struct Branch<T>(Arc<T>);
+struct Branch<T>(#[cfg_attr(not(feature = "sync"), expect(dead_code))] Arc<T>);
 
 // SAFETY: it is an `Arc<T>` with a shortcut, and gives out only what that does.
 unsafe impl<T: Send + Sync> Send for Handle<T> {}

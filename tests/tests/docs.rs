@@ -30,16 +30,18 @@ fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str>
         .filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
 }
 
-/// Runs `script` in a folder that looks like the repository, with `keyship` installed.
+/// Runs `script` in a folder that looks like the repository, with `keyship` and no other program.
 fn run(sandbox: &Sandbox, script: &str) -> Run {
     for file in ["configs/airports.csv", "configs/quickstart.toml"] {
         sandbox.write(file, fs::read(root().join(file)).unwrap());
     }
     let keyship = sandbox.command("");
     let prelude = r#"keyship() { "$0" "$@"; }; cargo() { if [ "$1" = run ]; then shift 3; keyship "$@"; fi; }"#;
-    let mut shell = Command::new("bash");
-    shell.args(["-euxc", &format!("{prelude}\n{script}")]).arg(keyship.get_program());
-    shell.current_dir(sandbox.path("")).env_clear().env("PATH", std::env::var_os("PATH").unwrap());
+    let mut shell = Command::new("/bin/bash");
+    shell
+        .args(["-euxc", &format!("PATH=/nowhere\n{prelude}\n{script}")])
+        .arg(keyship.get_program());
+    shell.current_dir(sandbox.path("")).env_clear();
     shell.envs(keyship.get_envs().filter_map(|(name, value)| Some((name, value?))));
     shell.output().unwrap().into()
 }
