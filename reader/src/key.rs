@@ -68,7 +68,8 @@ macro_rules! single_part {
 
 single_part!(str, String => |key| Part::Bytes(key.as_bytes()));
 single_part!([u8], Vec<u8> => |key| Part::Bytes(key));
-single_part!(i8, i16, i32, i64, i128, u8, u16, u32, u64 => |key| Part::Integer((*key).into()));
+single_part!(i128 => |key| Part::Integer(*key));
+single_part!(i8, i16, i32, i64, u8, u16, u32, u64 => |key| Part::Integer((*key).into()));
 single_part!(isize, usize => |key| Part::Integer(*key as i128));
 single_part!(bool => |key| Part::Bool(*key));
 single_part!(Decimal => |key| Part::Decimal(key));
