@@ -11,7 +11,7 @@ use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Digest, FORMAT, Version, paths};
 use keyship_reader::internal::{Access, MappedShard, load_scheme, patch};
-use keyship_reader::{DataType, ErrorKind, Replica, Row, Table, Value as Cell};
+use keyship_reader::{DataType, ErrorKind, Remote, Replica, Row, Table, Value as Cell};
 use keyship_tests::Sandbox;
 use serde_json::{Value, json};
 
@@ -304,6 +304,7 @@ fn a_newer_format_is_refused_everywhere_with_a_message_to_upgrade() {
         let (root, replica) = (sandbox.path("t"), sandbox.path("replica"));
         for error in [
             Table::open(&root).err(),
+            keyship_store::block_on(Remote::open(root.to_str().unwrap())).err(),
             Replica::builder(root.to_str().unwrap(), replica).start().err(),
         ] {
             assert_eq!(error.unwrap().kind(), ErrorKind::Upgrade);
