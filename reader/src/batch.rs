@@ -1,7 +1,7 @@
 //! Looks many keys up at once.
 //!
-//! A lookup waits for memory three times: for the index, the offsets and the row. Here a window
-//! of keys takes each step together, so their waits overlap.
+//! A lookup waits for memory four times: for the index's directory, the index, the offsets and
+//! the row. Here a window of keys takes each step together, so their waits overlap.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -126,6 +126,11 @@ impl<'t> Window<'t> {
                 let shard = shards.shard(shards.route(&self.records[key.clone()], *hash));
                 *state =
                     shard.inspect(|shard| shard.begin(*hash)).map_or_else(State::Failed, State::In);
+            }
+        }
+        for lookup in &self.lookups {
+            if let State::In(shard) = lookup.state {
+                shard.aim(lookup.hash);
             }
         }
         for lookup in &mut self.lookups {

@@ -34,6 +34,8 @@ pub struct Shard {
     directory: Directory,
     data: Bytes,
     checked_pages: Box<[AtomicU64]>,
+    /// The mean size of a block, in 65,536ths of a byte.
+    mean_block: u64,
 }
 
 /// A lookup between its steps. Each step starts to load what the next one reads, so a caller
@@ -53,7 +55,9 @@ impl Shard {
             return Err(directory.damaged_data(&cause));
         }
         let words = data.len() / PAGE_BYTES / 64 + 1;
-        Ok(Self { directory, data, checked_pages: (0..words).map(|_| AtomicU64::new(0)).collect() })
+        let checked_pages = (0..words).map(|_| AtomicU64::new(0)).collect();
+        let mean_block = (expected << 16) / directory.index.blocks().max(1);
+        Ok(Self { directory, data, checked_pages, mean_block })
     }
 
     /// All but the data.
@@ -77,7 +81,11 @@ impl Shard {
                     prefetch(&self.data, middle.wrapping_add_signed(distance));
                 }
             }
-            None => offsets.prefetch(guess),
+            None => {
+                // Too rough a guess to hit the row, but it walks the page tables for it.
+                prefetch(&self.data, guess.wrapping_mul(self.mean_block) >> 16);
+                offsets.prefetch(guess);
+            }
         }
         let mut probe = Probe { blocks: index.find(cpu, hash), span: 0..0 };
         self.locate(cpu, &mut probe);
@@ -87,10 +95,16 @@ impl Shard {
     /// The first step of a lookup.
     #[inline(always)]
     pub fn begin(&self, hash: KeyHash) {
+        self.directory.index.prefetch_directory(hash);
+    }
+
+    /// The second step: reads the index's directory.
+    #[inline(always)]
+    pub fn aim(&self, hash: KeyHash) {
         self.directory.index.prefetch(hash);
     }
 
-    /// The second step: reads the index.
+    /// The third step: reads the index.
     #[inline(always)]
     pub fn rank(&self, cpu: impl Cpu, hash: KeyHash) -> Probe {
         let blocks = self.directory.index.find(cpu, hash);
@@ -98,17 +112,20 @@ impl Shard {
         Probe { blocks, span: 0..0 }
     }
 
-    /// The third step: reads the offsets.
+    /// The fourth step: reads the offsets.
     #[inline(always)]
     pub fn locate(&self, cpu: impl Cpu, probe: &mut Probe) {
         if !probe.blocks.is_empty() {
             probe.span = self.directory.offsets.span(cpu, probe.blocks.start);
             let Range { start, end } = probe.span;
-            let last = end.wrapping_sub(1).min(start.wrapping_add(191));
-            for at in
-                [start, last, last.min(start.wrapping_add(64)), last.min(start.wrapping_add(128))]
-            {
-                prefetch(&self.data, at);
+            // Each prefetch of an unknown page waits for the page walker, so none is spent twice.
+            prefetch(&self.data, start);
+            if self.mean_block > 32 << 16 {
+                let last = end.wrapping_sub(1).min(start.wrapping_add(191));
+                prefetch(&self.data, last);
+                prefetch(&self.data, last.min(start.wrapping_add(64)));
+            } else if start / 64 != end.wrapping_sub(1) / 64 {
+                prefetch(&self.data, end.wrapping_sub(1));
             }
         }
     }

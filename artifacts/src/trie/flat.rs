@@ -162,12 +162,22 @@ impl Trie {
         ascending.then_some(Self { blocks, steps_start, groups })
     }
 
+    #[inline(always)]
+    fn step_byte(&self, block: u64) -> u64 {
+        self.steps_start + (block + block / GROUP_BLOCKS) * STEP_BYTES
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_step(&self, bytes: &[u8], hash: u64) {
+        prefetch(bytes, self.step_byte(scale(hash, self.blocks)));
+    }
+
     /// `None` if the block's group holds whole hashes.
     #[inline(always)]
     fn block(&self, bytes: &[u8], block: u64) -> Option<Block> {
         let (group, nth) = (block / GROUP_BLOCKS, block % GROUP_BLOCKS);
         let start = self.groups.get(group as usize)?;
-        let steps = word_at(bytes, self.steps_start + (block + group) * STEP_BYTES);
+        let steps = word_at(bytes, self.step_byte(block));
         let (rank, byte, next_rank) = (steps & 0xfff, steps >> 12 & 0xfff, steps >> 24 & 0xfff);
         // Made-up steps can lead anywhere: the masks keep the sums that follow from overflowing.
         (rank != 0).then(|| Block {

@@ -66,6 +66,14 @@ impl Index {
         self.blocks
     }
 
+    /// Starts to load what [`Index::prefetch`] will read.
+    #[inline(always)]
+    pub(crate) fn prefetch_directory(&self, hash: KeyHash) {
+        if let Coding::Flat(trie) = &self.coding {
+            trie.prefetch_step(&self.bytes, hash.0);
+        }
+    }
+
     /// Starts to load the bits that [`Index::find`] will read, and guesses its answer.
     #[inline(always)]
     pub(crate) fn prefetch(&self, hash: KeyHash) -> u64 {
