@@ -53,6 +53,7 @@ fn the_commands_of_each_page_run_in_order() {
         let script: String = blocks(&page, "sh").collect();
         if !script.is_empty() {
             println!("{}", path.display());
+            assert!(!script.contains("--hosts") && !script.contains("http"), "this reaches out");
             let server = S3Server::start();
             run(&Sandbox::new().with_env(server.env()), &script).ok();
             scripts += 1;
