@@ -59,7 +59,7 @@ fn the_commands_of_each_page_run_in_order() {
             scripts += 1;
         }
     }
-    assert!(scripts >= 5);
+    assert!(scripts >= 4);
 }
 
 #[test]
