@@ -84,10 +84,18 @@ pub(crate) fn zeros_from(bytes: &[u8], start: u64) -> Option<u64> {
 /// Appends bits to a growing string.
 #[derive(Default)]
 pub(crate) struct BitWriter {
-    /// The bytes that are complete. A caller may take them at any time.
+    /// The bytes that are complete, and not yet drained.
     pub(crate) bytes: Vec<u8>,
     pending: u64,
     pending_bits: u32,
+    /// The bytes that [`BitWriter::drain`] has handed on.
+    drained: u64,
+}
+
+/// A place to come back to, until the next [`BitWriter::drain`].
+pub(crate) struct Mark {
+    bytes: usize,
+    pending: (u64, u32),
 }
 
 impl BitWriter {
@@ -118,6 +126,40 @@ impl BitWriter {
         let whole = self.pending_bits.div_ceil(8) as usize;
         self.bytes.extend_from_slice(&self.pending.to_le_bytes()[..whole]);
         (self.pending, self.pending_bits) = (0, 0);
+    }
+
+    /// How many bits were written.
+    pub(crate) fn position(&self) -> u64 {
+        (self.drained + self.bytes.len() as u64) * 8 + u64::from(self.pending_bits)
+    }
+
+    pub(crate) fn mark(&self) -> Mark {
+        Mark { bytes: self.bytes.len(), pending: (self.pending, self.pending_bits) }
+    }
+
+    pub(crate) fn rewind(&mut self, mark: Mark) {
+        self.bytes.truncate(mark.bytes);
+        (self.pending, self.pending_bits) = mark.pending;
+    }
+
+    /// Hands on the bytes that are complete.
+    pub(crate) fn drain(&mut self, out: &mut dyn FnMut(&[u8])) {
+        out(&self.bytes);
+        self.drained += self.bytes.len() as u64;
+        self.bytes.clear();
+    }
+
+    #[inline]
+    pub(crate) fn drain_if_large(&mut self, out: &mut dyn FnMut(&[u8])) {
+        if self.bytes.len() >= 64 << 10 {
+            self.drain(out);
+        }
+    }
+
+    /// Hands on all the rest, padded to a byte.
+    pub(crate) fn finish(mut self, out: &mut dyn FnMut(&[u8])) {
+        self.align();
+        self.drain(out);
     }
 }
 

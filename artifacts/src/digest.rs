@@ -3,8 +3,8 @@
 //! A file is hashed in 4 KiB pages. The low 32 bits of a page's hash are its checksum, and the
 //! hash of all the page hashes is the file's digest. This guards against damage, not forgery.
 
-use std::fmt;
 use std::str::FromStr;
+use std::{fmt, io};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use xxhash_rust::xxh3::{Xxh3, xxh3_128};
@@ -92,6 +92,15 @@ pub struct FileHasher {
 }
 
 impl FileHasher {
+    /// Takes all that is left of `input`.
+    pub fn read(&mut self, mut input: impl io::Read) -> io::Result<()> {
+        let mut buffer = vec![0; 256 << 10];
+        while let read @ 1.. = input.read(&mut buffer)? {
+            self.update(&buffer[..read]);
+        }
+        Ok(())
+    }
+
     /// Takes the next bytes of the file.
     pub fn update(&mut self, mut bytes: &[u8]) {
         self.bytes += bytes.len() as u64;
@@ -118,7 +127,7 @@ impl FileHasher {
     }
 
     /// The file's size and digest, and the checksum of each page.
-    pub fn finish_with_checksums(mut self) -> (FileInfo, Vec<u32>) {
+    pub(crate) fn finish_with_checksums(mut self) -> (FileInfo, Vec<u32>) {
         if !self.partial_page.is_empty() {
             self.add_page(xxh3_128(&self.partial_page));
         }

@@ -5,6 +5,7 @@
 //! ```
 
 use std::fmt;
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
@@ -92,6 +93,11 @@ impl LogEntry {
         let entry = serde_json::to_vec(self).expect("an entry has no map to fail on");
         let checksum = Digest::of(&entry).to_string();
         [BEFORE_CHECKSUM, checksum.as_bytes(), BEFORE_ENTRY, &entry, AFTER_ENTRY].concat()
+    }
+
+    /// When it was published.
+    pub fn created(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.created_ms)
     }
 
     /// What the next entry records as `previous`.

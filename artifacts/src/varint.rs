@@ -12,7 +12,7 @@ pub fn push(out: &mut Vec<u8>, mut value: u64) {
 
 /// The bytes that [`push`] appends, and how many they are.
 #[inline]
-pub fn to_array(mut value: u64) -> ([u8; 10], usize) {
+pub(crate) fn to_array(mut value: u64) -> ([u8; 10], usize) {
     let (mut bytes, mut used) = ([0; 10], 0);
     while value >= 0x80 {
         bytes[used] = value as u8 | 0x80;

@@ -7,14 +7,12 @@
 //! shard    header, as JSON | overflow | index | offsets | data
 //! ```
 
-use std::collections::HashMap;
-use std::io;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use keyship_artifacts::manifest::{Plan, ShardFile, ShardInfo};
-use keyship_artifacts::shard::{Directory, Header, Scheme, Shard, ShardSink, Spool};
-use keyship_artifacts::{Error, FileInfo, PAGE_BYTES, page_checksum};
+use keyship_artifacts::shard::MemorySink;
+use keyship_artifacts::shard::{Header, Scheme};
+use keyship_artifacts::{FileInfo, PAGE_BYTES, page_checksum};
 
 pub(crate) const MARK: &[u8] = b"\x1e\xf5<>";
 
@@ -44,7 +42,7 @@ impl<'a> Sections<'a> {
     }
 
     /// Takes a shard, and makes it number `number` of `plan`.
-    pub(crate) fn shard(&mut self, plan: &Plan, number: u32) -> Option<(ShardInfo, Files)> {
+    pub(crate) fn shard(&mut self, plan: &Plan, number: u32) -> Option<(ShardInfo, MemorySink)> {
         let [header, overflow, index, offsets, data] = [(); 5].map(|()| self.take());
         let info = |file: &[u8]| (!file.is_empty()).then(|| FileInfo::of(file));
         let mut header: Header = serde_json::from_slice(header).ok()?;
@@ -58,39 +56,6 @@ impl<'a> Sections<'a> {
             ShardFile::ALL.into_iter().zip([data, index, offsets, &meta].map(<[u8]>::to_vec));
         let Header { rows, keys, index, offsets, data, .. } = header;
         let info = ShardInfo { rows, keys, meta: FileInfo::of(&meta), index, offsets, data };
-        Some((info, Files(files.collect())))
-    }
-}
-
-/// A shard's files, in memory.
-#[derive(Default)]
-pub(crate) struct Files(pub(crate) HashMap<ShardFile, Vec<u8>>);
-
-impl Files {
-    pub(crate) fn open(mut self, scheme: &Arc<Scheme>, info: &ShardInfo) -> Option<Shard> {
-        let mut take = |file| Bytes::from(self.0.remove(&file).unwrap_or_default());
-        let directory =
-            Directory::open(scheme.clone(), 0, info, "shard".into(), |file, _| Ok(take(file)));
-        Shard::new(directory.ok()?, take(ShardFile::Data)).ok()
-    }
-}
-
-impl ShardSink for Files {
-    fn append(&mut self, file: ShardFile, bytes: &[u8]) -> io::Result<()> {
-        self.0.entry(file).or_default().extend(bytes);
-        Ok(())
-    }
-
-    fn discard(&mut self, file: ShardFile) -> io::Result<()> {
-        self.0.remove(&file);
-        Ok(())
-    }
-
-    fn spool(&mut self) -> io::Result<Box<dyn Spool>> {
-        Ok(Box::new(io::Cursor::new(Vec::new())))
-    }
-
-    fn describe(&self, error: &io::Error) -> Error {
-        Error::io("memory", error)
+        Some((info, MemorySink(files.collect())))
     }
 }

@@ -35,10 +35,10 @@ pub static TARGETS: [Target; 8] = [
 ];
 
 fn text(bytes: &[u8]) -> Option<()> {
-    keyship::check_text_splitting(bytes);
+    keyship::internal::check_text_splitting(bytes);
     Some(())
 }
 
 fn greeting(bytes: &[u8]) -> Option<()> {
-    keyship::check_greeting(bytes).then_some(())
+    keyship::internal::check_greeting(bytes).then_some(())
 }

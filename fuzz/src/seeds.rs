@@ -8,6 +8,7 @@ use keyship_artifacts::manifest::{Manifest, Plan, ShardFile, ShardInfo};
 use keyship_artifacts::patch::Header;
 use keyship_artifacts::{PAGE_BYTES, Version, paths};
 use keyship_reader::Table;
+use keyship_reader::internal::StoredRow;
 
 use crate::forge::MARK;
 

@@ -7,11 +7,12 @@ use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::patch::{self, Cursor, EditReader, Patched};
 use keyship_artifacts::row::{RowBuffer, RowData, RowShape};
+use keyship_artifacts::shard::MemorySink;
 use keyship_artifacts::shard::{Entry, Scheme, Shard, write_shard};
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Digest, KeyHash, Version};
 
-use crate::forge::{Files, Sections};
+use crate::forge::Sections;
 
 /// How many entries of a shard are read closely.
 const SAMPLE: u64 = 24;
@@ -78,7 +79,7 @@ pub(crate) fn shard(bytes: &[u8]) -> Option<()> {
     let mut sections = Sections(bytes);
     let scheme = sections.scheme()?;
     let (info, files) = sections.shard(&scheme.plan, 0)?;
-    let shard = files.open(&scheme, &info)?;
+    let shard = files.open(&scheme, &info).ok()?;
     assert!(info.keys <= 8 * bytes.len() as u64, "a pass over the shard would not end");
     black_box(shard.entries().take(2000).count());
     for nth in 0..=SAMPLE {
@@ -94,14 +95,14 @@ pub(crate) fn patch(bytes: &[u8]) -> Option<()> {
     let mut sections = Sections(bytes);
     let old_scheme = sections.scheme()?;
     let (info, files) = sections.shard(&old_scheme.plan, 0)?;
-    let (old, scheme) = (files.open(&old_scheme, &info)?, sections.scheme()?);
+    let (old, scheme) = (files.open(&old_scheme, &info).ok()?, sections.scheme()?);
     patch::Header::decode(sections.take().try_into().ok()?, &"patch").ok()?;
     patch::can_patch(&old_scheme.plan, &scheme.plan).then_some(())?;
     let edits = sections.take();
     let edits = || EditReader::new(edits, "patch".into());
     let checked = edits().check();
     let open = || Ok((Cursor::new(old.directory(), old.entries())?, edits()));
-    let (mut rows, mut files) = (Patched { open, list: scheme.plan.list }, Files::default());
+    let (mut rows, mut files) = (Patched { open, list: scheme.plan.list }, MemorySink::default());
     let info = write_shard(&scheme, 0, &mut rows, &mut files).ok()?;
     assert_eq!(checked, Ok(()), "edits that apply are sound");
     let made = files.open(&scheme, &info).expect("a shard that was just written opens");

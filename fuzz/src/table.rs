@@ -8,6 +8,7 @@ use std::path::Path;
 use keyship_artifacts::log::{LogEntry, Reason};
 use keyship_artifacts::manifest::{Manifest, ShardFile};
 use keyship_artifacts::{Digest, FORMAT, Version, paths};
+use keyship_reader::internal::StoredRow;
 use keyship_reader::{Row, Table, Value};
 
 use crate::forge::Sections;

@@ -1,11 +1,41 @@
-//! Builds and publishes keyship tables: everything that the `keyship` command does.
+//! Builds, publishes and looks after keyship tables, as the `keyship` command does. A program that
+//! only looks keys up needs `keyship-reader` instead.
 //!
-//! Start with [`build`]. A program that only looks keys up needs `keyship-reader` instead.
+//! ```
+//! use keyship::options::{BuildOptions, UpdateOptions};
+//! use keyship::publish::{self, Location, RollbackOptions};
+//! use keyship::Monitor;
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! std::fs::write("users.csv", "id,name\n1,Ada\n2,Grace\n")?;
+//! let mut options = BuildOptions::default();
+//! options.input = vec!["users.csv".into()];
+//! options.key = vec!["id".into()];
+//! options.to = Some("tables/users".into()); // or a URL
+//! let report = keyship::build(&options, &Monitor::default())?;
+//! assert_eq!((report.table.version, report.table.rows), (1, 2));
+//!
+//! std::fs::write("changes.csv", "id,name\n3,Edsger\n")?;
+//! let mut options = UpdateOptions::default();
+//! options.table = Some("tables/users".into());
+//! options.changes = vec!["changes.csv".into()];
+//! assert_eq!(keyship::update(&options, &Monitor::default())?.table.rows, 3);
+//!
+//! let table = Location::open("tables/users")?;
+//! publish::rollback(&table, &RollbackOptions::default())?;
+//! let info = keyship::info(&table, None)?;
+//! assert_eq!((info.version, info.rows), (3, 2));
+//! keyship::verify(&table, |damage| eprintln!("{damage}"))?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! A [`Monitor`] shows a job's progress and notes, and cancels it. Warnings go to `tracing`.
 
+mod batch;
 mod build;
 mod cells;
-#[doc(hidden)]
-pub mod cli;
+mod cli;
 mod cluster;
 mod dataflow;
 mod input;
@@ -19,11 +49,20 @@ mod stored;
 mod update;
 
 pub use build::{Report, build};
-#[doc(hidden)]
-pub use cluster::check_greeting;
-#[doc(hidden)]
-pub use input::check_text_splitting;
-pub use inspect::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary};
+
+pub use inspect::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary, info};
+pub use inspect::{VerifyReport, verify};
 pub use keyship_artifacts::{Error, ErrorKind, Result};
 pub use monitor::{Monitor, Progress, StageReport};
 pub use update::{follow, update};
+
+/// What the binary, the tests and the fuzzers need. No part of the public promise.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::cli::main;
+    pub use crate::cluster::check_greeting;
+    pub use crate::input::check_text_splitting;
+    pub use crate::publish::location::location_of;
+    pub use crate::publish::publisher::{NewVersion, Outcome, PublishOptions, Publisher};
+    pub use crate::publish::ship::{StagedShard, Uploads};
+}

@@ -1,5 +1,5 @@
 //! The `keyship` binary.
 
 fn main() -> std::process::ExitCode {
-    keyship::cli::main()
+    keyship::internal::main()
 }

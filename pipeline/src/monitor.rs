@@ -8,10 +8,12 @@ use keyship_artifacts::Error;
 use serde::Serialize;
 
 /// Watches a build or an update from another thread. Clones watch the same one.
-#[derive(Clone, Default)]
+///
+/// Give each job its own: one that was cancelled stays so.
+#[derive(Clone, Debug, Default)]
 pub struct Monitor(Arc<State>);
 
-#[derive(Default)]
+#[derive(Debug, Default)]
 struct State {
     cancelled: Arc<AtomicBool>,
     stages: Mutex<Vec<Stage>>,
@@ -20,6 +22,7 @@ struct State {
     failure: Mutex<Option<Error>>,
 }
 
+#[derive(Debug)]
 struct Stage {
     name: &'static str,
     started: Instant,

@@ -4,6 +4,7 @@
 //! the row. Here a window of keys takes each step together, so their waits overlap.
 
 use std::collections::VecDeque;
+use std::fmt;
 use std::ops::Range;
 
 use keyship_artifacts::cpu::{Cpu, Portable};
@@ -20,6 +21,7 @@ use crate::table::Table;
 const WINDOW: usize = 32;
 
 /// The answers of [`Table::get_many`], in the order of the keys.
+#[must_use = "no key is looked up until it is iterated"]
 pub struct GetMany<'t, I> {
     table: &'t Table,
     keys: std::iter::Fuse<I>,
@@ -185,5 +187,11 @@ impl<'t, I: Iterator<Item: Key>> Iterator for GetMany<'t, I> {
         let waiting = self.window.lookups.len() - self.window.answered;
         let (least, most) = self.keys.size_hint();
         (least.saturating_add(waiting), most.and_then(|most| most.checked_add(waiting)))
+    }
+}
+
+impl<I> fmt::Debug for GetMany<'_, I> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("GetMany").field("table", self.table).finish_non_exhaustive()
     }
 }

@@ -11,6 +11,7 @@ use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visit
 use serde::{Deserialize, forward_to_deserialize_any};
 
 use crate::Row;
+use crate::stored::StoredRow;
 
 impl Row<'_> {
     /// Reads the row into a struct or a map, by column name. Needs the feature `serde`.
@@ -18,16 +19,18 @@ impl Row<'_> {
     /// Columns that the struct does not name are not decoded, so an added column breaks nothing.
     /// A field with no column needs to be an `Option` or have a default.
     ///
-    /// ```no_run
+    /// ```
+    /// # let table = keyship_reader::Table::open("examples/airports")?;
     /// #[derive(serde::Deserialize)]
     /// struct Airport<'a> {
     ///     city: &'a str,
     ///     runways: Option<u8>,
     /// }
     ///
-    /// # fn read(row: keyship_reader::Row) -> keyship_reader::Result<()> {
+    /// let row = table.get("NRT")?.expect("it is in the table");
     /// let airport: Airport = row.deserialize()?;
-    /// # Ok(()) }
+    /// assert_eq!((airport.city, airport.runways), ("Tokyo", Some(2)));
+    /// # Ok::<(), keyship_reader::Error>(())
     /// ```
     ///
     /// | column | field |

@@ -80,10 +80,12 @@ pub(crate) fn newest(root: &Path) -> Result<Version> {
     listed.ok_or_else(|| {
         let way_out = if root.to_string_lossy().contains("://") {
             "`Table` opens a local folder; use `Replica`, `Remote` or `keyship sync` for a URL"
+        } else if root.is_file() {
+            "this is a file, but a table is a folder that `keyship build` makes of one"
         } else {
-            "check the path, or make a table with `keyship build`"
+            "check the path, or make one with `keyship build`"
         };
-        Error::call(format_args!("{}: no table is here; {way_out}", root.display()))
+        Error::call(format_args!("{}: no table here; {way_out}", root.display()))
     })
 }
 

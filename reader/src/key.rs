@@ -4,7 +4,7 @@ use keyship_artifacts::row::RowBuffer;
 use keyship_artifacts::schema::{Column, DataType};
 use keyship_artifacts::shard::Scheme;
 use keyship_artifacts::value::{Decimal, Value};
-use keyship_artifacts::{Error, Result, varint};
+use keyship_artifacts::{Error, Result};
 
 use sealed::{Part, Parts};
 
@@ -207,9 +207,7 @@ impl KeyCodec {
             possible &= push_cell(&column.data_type, part, &mut record)
                 .ok_or_else(|| other_kind(column, part))?;
             if has_length {
-                let (length, used) = varint::to_array((record.len() - start) as u64);
-                record.extend_from_slice(&length[..used]);
-                record[start..].rotate_right(used);
+                record.prefix_length(start);
             }
         }
         Ok(possible.then_some(record))

@@ -3,17 +3,19 @@
 //! `keyship build` turns Parquet, CSV or JSON Lines into a table: a folder of immutable versions.
 //! This crate reads one inside your process, with no server, no lock and no copy.
 //!
-//! ```no_run
+//! ```
 //! use keyship_reader::Table;
 //!
-//! # fn main() -> keyship_reader::Result<()> {
-//! let table = Table::open("target/quickstart")?; // the newest version
+//! // keyship build airports.csv --key code --type runways=int32 --to examples/airports
+//! let table = Table::open("examples/airports")?; // the newest version
+//!
 //! if let Some(row) = table.get("FRA")? {
 //!     let city: &str = row.get("city")?;
-//!     let runways: Option<i64> = row.get("runways")?; // `Option` where a null can occur
-//!     println!("{city} has {runways:?} runways");
+//!     let runways: Option<i32> = row.get("runways")?; // `Option` where a null can occur
+//!     assert_eq!((city, runways), ("Frankfurt", Some(4)));
 //! }
-//! # Ok(()) }
+//! assert!(table.get("???")?.is_none());
+//! # Ok::<(), keyship_reader::Error>(())
 //! ```
 //!
 //! # Many keys
@@ -21,17 +23,17 @@
 //! [`Table::get_many`] overlaps the memory accesses of its keys, and is the quickest way to look
 //! up more than a few. A [`ColumnHandle`] saves finding a column by name for each row.
 //!
-//! ```no_run
-//! # fn main() -> keyship_reader::Result<()> {
-//! # let table = keyship_reader::Table::open("target/quickstart")?;
+//! ```
+//! # let table = keyship_reader::Table::open("examples/airports")?;
 //! let city = table.column("city")?;
-//! for found in table.get_many(["FRA", "NRT", "???"]) {
-//!     match found? {
-//!         Some(row) => println!("{}", row.get::<&str>(&city)?),
-//!         None => println!("no such airport"),
+//! let mut cities = Vec::new();
+//! for found in table.get_many(["FRA", "???", "NRT"]) {
+//!     if let Some(row) = found? {
+//!         cities.push(row.get::<String>(&city)?);
 //!     }
 //! }
-//! # Ok(()) }
+//! assert_eq!(cities, ["Frankfurt", "Tokyo"]);
+//! # Ok::<(), keyship_reader::Error>(())
 //! ```
 //!
 //! # Tables in a bucket
@@ -49,6 +51,14 @@
 //! A missing key is `Ok(None)`. Damage is never a wrong row or a false miss: every page is
 //! checked before its first use, and a failure is an [`Error`] that names the file. Its
 //! [`ErrorKind`] says what to do about it.
+//!
+//! ```
+//! # use keyship_reader::{ErrorKind, Table};
+//! # let table = Table::open("examples/airports")?;
+//! let error = table.get(42).unwrap_err(); // the keys are text
+//! assert_eq!(error.kind(), ErrorKind::FixCall);
+//! # Ok::<(), keyship_reader::Error>(())
+//! ```
 
 mod batch;
 mod cell;
@@ -56,12 +66,13 @@ mod cell;
 mod deserialize;
 mod folder;
 mod handle;
-#[doc(hidden)]
-pub mod hot;
+mod hot;
 #[doc(hidden)]
 pub mod internal;
 mod key;
 mod map;
+mod mapped;
+mod refusal;
 #[cfg(feature = "remote")]
 mod remote;
 #[cfg(feature = "sync")]
@@ -70,6 +81,7 @@ mod row;
 mod rows;
 mod schema;
 mod shards;
+mod stored;
 mod subset;
 mod table;
 

@@ -3,15 +3,17 @@
 use std::fmt;
 
 use keyship_artifacts::row::RowData;
-use keyship_artifacts::schema::{Column, DataType};
-use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::schema::Column;
+
 use keyship_artifacts::value::Value;
-use keyship_artifacts::{Error, ErrorKind, Result};
+use keyship_artifacts::{Error, Result};
 
 use crate::cell::FromCell;
+use crate::refusal;
 use crate::rows::Rows;
 use crate::schema::{ColumnRef, Schema};
 use crate::shards::Shards;
+use crate::stored::StoredRow;
 
 /// A row of a table. It points into the map, unless it was compressed, cached or fetched.
 #[derive(Clone)]
@@ -23,11 +25,14 @@ pub struct Row<'t> {
 impl<'t> Row<'t> {
     /// Reads one column, and no other, as any type that [`FromCell`] lists for it.
     ///
-    /// ```no_run
-    /// # fn read(row: keyship_reader::Row) -> keyship_reader::Result<()> {
-    /// let name: &str = row.get("name")?;
-    /// let price = row.get::<Option<f64>>("price")?;
-    /// # Ok(()) }
+    /// ```
+    /// # let table = keyship_reader::Table::open("examples/airports")?;
+    /// let row = table.get("WDH")?.expect("it is in the table");
+    /// assert_eq!(row.get::<&str>("city")?, "Windhoek");
+    /// assert_eq!(row.get::<u16>("elevation_m")?, 1719);
+    /// assert_eq!(row.get::<Option<i32>>("runways")?, None);
+    /// assert!(row.get::<i32>("runways").is_err());
+    /// # Ok::<(), keyship_reader::Error>(())
     /// ```
     #[inline(always)]
     pub fn get<'r, T: FromCell<'r>>(&'r self, column: impl ColumnRef) -> Result<T> {
@@ -63,16 +68,14 @@ impl<'t> Row<'t> {
         Ok(Rows::collected(rows))
     }
 
-    fn linked(&self, position: usize) -> Result<&'t Shards> {
+    pub(crate) fn linked(&self, position: usize) -> Result<&'t Shards> {
         let name = &self.schema.columns[position].name;
         match self.schema.links.iter().find(|link| link.0 == position) {
             Some((_, Some(linked))) => Ok(linked),
             Some((_, None)) => Err(Error::call(format_args!(
                 "column {name:?} links to rows that are not on this machine; follow it with `Remote::follow`"
             ))),
-            None => Err(Error::call(format_args!(
-                "column {name:?} is not a link; read it with `get`, or build the table with --link"
-            ))),
+            None => Err(refusal::not_a_link(name)),
         }
     }
 
@@ -104,82 +107,6 @@ impl<'t> Row<'t> {
             "column {name:?} is {value}, which is not a `{wanted}`; {way_out}"
         ))
     }
-}
-
-/// For the command line, which prints any row; no part of the public promise.
-#[doc(hidden)]
-impl<'t> Row<'t> {
-    pub fn scheme(&self) -> &'t Scheme {
-        &self.schema.scheme
-    }
-
-    pub fn is_link(&self, position: usize) -> bool {
-        self.schema.links.iter().any(|link| link.0 == position)
-    }
-
-    pub fn data(&self) -> &RowData<'t> {
-        &self.data
-    }
-
-    /// The cell that is stored for the column at `position`, decoded.
-    pub fn stored(&self, position: usize) -> Result<Value<'_>> {
-        let scheme = &self.schema.scheme;
-        let cell = self.data.cell(&scheme.shape.fields[position]).ok_or_else(malformed)?;
-        Value::decode(&scheme.plan.columns[position].data_type, cell)
-    }
-
-    /// The places that the linked column at `position` holds; `None` for a null, as for an item.
-    pub fn places(&self, position: usize) -> Result<Option<Vec<Option<u64>>>> {
-        let place = |value| match value {
-            Value::UInt(place) => Ok(Some(place)),
-            Value::Null => Ok(None),
-            _ => Err(malformed()),
-        };
-        Ok(match self.stored(position)? {
-            Value::Null => None,
-            Value::List(items) => Some(items.map(|item| place(item?)).collect::<Result<_>>()?),
-            single => Some(vec![place(single)?]),
-        })
-    }
-
-    /// The cell that the linked column at `position` had in the input.
-    pub fn linked_cell(&self, position: usize) -> Result<Option<Vec<u8>>> {
-        let linked = self.linked(position)?;
-        self.linked_cell_with(position, |place| {
-            let ((shard, entry), mut key) = (linked.at(place)?, Default::default());
-            shard.directory().push_key(entry.key, &mut key)?;
-            Ok(key.to_vec())
-        })
-    }
-
-    /// The same, where `key_at` gives the key at a place in the linked table.
-    pub fn linked_cell_with(
-        &self,
-        position: usize,
-        mut key_at: impl FnMut(u64) -> Result<Vec<u8>>,
-    ) -> Result<Option<Vec<u8>>> {
-        let Some(places) = self.places(position)? else { return Ok(None) };
-        let keys = places.into_iter().map(|place| place.map(&mut key_at).transpose());
-        let mut keys: Vec<_> = keys.collect::<Result<_>>()?;
-        let DataType::List(item_type) = &self.schema.columns[position].data_type else {
-            return Ok(keys.pop().flatten());
-        };
-        let mut cell = Vec::new();
-        keyship_artifacts::value::push_list(
-            &mut cell,
-            item_type,
-            keys.iter().map(Option::as_deref),
-        );
-        Ok(Some(cell))
-    }
-}
-
-#[cold]
-fn malformed() -> Error {
-    Error::new(
-        ErrorKind::FetchAgain,
-        "a stored row does not have the table's columns; rebuild the table",
-    )
 }
 
 impl fmt::Debug for Row<'_> {

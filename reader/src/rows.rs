@@ -1,5 +1,6 @@
 //! Iterators over many rows: those of one key, and those of a whole table.
 
+use std::fmt;
 use std::ops::Range;
 
 use keyship_artifacts::Result;
@@ -64,13 +65,14 @@ impl<'t> Iterator for Rows<'t> {
 
 impl ExactSizeIterator for Rows<'_> {}
 
-impl std::fmt::Debug for Rows<'_> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Debug for Rows<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_list().entries(self.clone()).finish()
     }
 }
 
 /// Every row of a table, shard by shard and in no useful order. An error is the last item.
+#[must_use = "no row is read until it is iterated"]
 pub struct Scan<'t> {
     table: &'t Shards,
     numbers: Range<u32>,
@@ -109,5 +111,11 @@ impl<'t> Iterator for Scan<'t> {
 
     fn next(&mut self) -> Option<Self::Item> {
         self.advance().inspect_err(|_| *self = Self::new(self.table, 0..0)).transpose()
+    }
+}
+
+impl fmt::Debug for Scan<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scan").field("shards_left", &self.numbers).finish_non_exhaustive()
     }
 }

@@ -8,8 +8,8 @@ use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardInfo};
 use keyship_artifacts::shard::{Entry, Shard};
 use keyship_artifacts::{Error, KeyHash, Result, paths};
 
-use crate::internal::{MappedShard, load_scheme};
 use crate::map::Access;
+use crate::mapped::{MappedShard, load_scheme};
 use crate::row::Row;
 use crate::schema::Schema;
 use crate::subset::Subset;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::schema::Column;
@@ -15,10 +15,12 @@ use crate::handle::Handle;
 use crate::hot::HotRows;
 use crate::key::Key;
 use crate::map::Access;
+use crate::refusal;
 use crate::row::Row;
 use crate::rows::{Rows, Scan};
 use crate::schema::{ColumnHandle, ColumnRef};
 use crate::shards::Shards;
+use crate::stored::StoredRow;
 
 /// One version of a table. It never changes, is cheap to clone, and is shared freely by threads.
 ///
@@ -38,12 +40,20 @@ pub(crate) struct Snapshot {
 }
 
 /// How to open a [`Table`].
+///
+/// ```
+/// let table = keyship_reader::Table::options().hot_keys(64 << 20).open("examples/airports")?;
+/// table.preload(["FRA"])?;
+/// table.get("FRA")?;
+/// assert_eq!(table.hot_stats().map(|stats| stats.hits), Some(1));
+/// # Ok::<(), keyship_reader::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Options {
-    version: Option<Version>,
-    access: Access,
-    hot_bytes: usize,
+    pub(crate) version: Option<Version>,
+    pub(crate) access: Access,
+    pub(crate) hot_bytes: usize,
 }
 
 impl Default for Options {
@@ -71,13 +81,6 @@ impl Options {
     /// is skewed and the table does not fit in memory; see `docs/hot-keys.md`. Zero means no cache.
     pub fn hot_keys(mut self, bytes: usize) -> Self {
         self.hot_bytes = bytes;
-        self
-    }
-
-    /// Tells the system that the table will be read from start to end.
-    #[doc(hidden)]
-    pub fn sequential(mut self) -> Self {
-        self.access = Access::Sequential;
         self
     }
 
@@ -115,13 +118,15 @@ impl Table {
     /// What opening the folder again would give, if that is another version by now. This is how
     /// to follow a folder that `keyship sync --watch` keeps fresh. Hot keys are carried over.
     ///
-    /// ```no_run
-    /// # fn follow(mut table: keyship_reader::Table) -> keyship_reader::Result<()> {
+    /// ```
+    /// # let table = keyship_reader::Table::open("examples/airports")?;
+    /// # let mut table = table;
     /// if let Some(next) = table.reopen()? {
     ///     next.warm()?;
     ///     table = next;
     /// }
-    /// # Ok(()) }
+    /// # assert_eq!(table.version(), 1);
+    /// # Ok::<(), keyship_reader::Error>(())
     /// ```
     pub fn reopen(&self) -> Result<Option<Table>> {
         let (path, options) = &self.0.origin;
@@ -170,14 +175,17 @@ impl Table {
     }
 
     /// The rows that have `value` in a column that the table was built `--also-by`.
+    ///
+    /// ```
+    /// # let table = keyship_reader::Table::open("examples/airports")?;
+    /// assert_eq!(table.get_by("country", "US")?.len(), 3);
+    /// # Ok::<(), keyship_reader::Error>(())
+    /// ```
     pub fn get_by(&self, column: impl ColumnRef, value: impl Key) -> Result<Rows<'_>> {
         let shards = self.shards();
         let position = shards.schema.resolve(&column)?;
         let Some((_, index)) = shards.indexes.iter().find(|index| index.0 == position) else {
-            let name = &self.columns()[position].name;
-            return Err(Error::call(format_args!(
-                "the table has no index on column {name:?}; build it with --also-by {name:?}"
-            )));
+            return Err(refusal::no_index(&self.columns()[position].name));
         };
         let field = &shards.schema.scheme.shape.fields[position];
         let rows = index.schema.key.with(&value, |cell| {
@@ -200,6 +208,16 @@ impl Table {
     }
 
     /// Every row, in no useful order. A shard that a replica does not hold is an error.
+    ///
+    /// ```
+    /// # let table = keyship_reader::Table::open("examples/airports")?;
+    /// let mut highest = 0;
+    /// for row in table.scan() {
+    ///     highest = highest.max(row?.get("elevation_m")?);
+    /// }
+    /// assert_eq!(highest, 2548);
+    /// # Ok::<(), keyship_reader::Error>(())
+    /// ```
     pub fn scan(&self) -> Scan<'_> {
         Scan::new(self.shards(), 0..self.shard_count())
     }
@@ -231,7 +249,7 @@ impl Table {
 
     /// When this version was published.
     pub fn created(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_millis(self.0.held.entry.created_ms)
+        self.0.held.entry.created()
     }
 
     /// The number of rows.
@@ -260,11 +278,6 @@ impl Table {
         self.shards().visit(&|shard| shard.check_all())
     }
 
-    #[doc(hidden)]
-    pub fn scheme(&self) -> &keyship_artifacts::shard::Scheme {
-        &self.shards().schema.scheme
-    }
-
     #[inline(always)]
     pub(crate) fn shards(&self) -> &Shards {
         &self.0.shards
@@ -278,7 +291,7 @@ impl Table {
     #[inline(always)]
     pub(crate) fn refuse_list(&self) -> Result<()> {
         if self.0.is_list {
-            return Err(Error::call("a key of this table can have many rows; use `get_all`"));
+            return Err(refusal::get_in_a_list());
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
@@ -196,11 +196,8 @@ pub fn verify_local_file(file: &Path, expected: FileInfo) -> Result<()> {
         std::io::ErrorKind::NotFound => Error::damaged(file.display(), "it is missing"),
         _ => Error::io(file.display(), &error),
     };
-    let mut input = File::open(file).map_err(failed)?;
-    let (mut hasher, mut buffer) = (FileHasher::default(), vec![0; 256 << 10]);
-    while let read @ 1.. = input.read(&mut buffer).map_err(failed)? {
-        hasher.update(&buffer[..read]);
-    }
+    let mut hasher = FileHasher::default();
+    File::open(file).and_then(|input| hasher.read(input)).map_err(failed)?;
     check_digest(file.display(), hasher.finish(), expected)
 }
 

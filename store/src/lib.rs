@@ -7,16 +7,18 @@
 mod connect;
 mod errors;
 mod files;
+pub mod local;
 mod location;
 mod log;
 mod runtime;
 mod settings;
 mod store;
 
-pub use connect::{open_url, open_url_with};
+pub use connect::open_url;
 pub use errors::describe_error;
 pub use files::{LocalShard, verify_local_file};
-pub use location::{display_location, is_url};
+pub use location::{check_path, display_location, is_url};
 pub use log::Published;
-pub use runtime::{block_on, runtime};
+pub use runtime::{block_on, on_runtime, runtime};
+pub use settings::Settings;
 pub use store::Store;

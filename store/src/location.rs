@@ -36,11 +36,35 @@ pub fn display_location(location: &str) -> String {
     format!("{scheme}://{rest}")
 }
 
+/// Refuses a path that was most likely meant as a URL or as the home folder, unless its first
+/// folder exists. Otherwise a table would go to a new folder called `s3:` or `~`.
+pub fn check_path(path: &str) -> Result<()> {
+    const SCHEMES: [&str; 10] =
+        ["s3", "s3a", "gs", "az", "azure", "abfs", "abfss", "http", "https", "file"];
+    let (first, rest) = path.split_once('/').unwrap_or((path, ""));
+    let (scheme, after) = match first.split_once(':') {
+        Some((scheme, _)) => (scheme, &path[scheme.len() + 1..]),
+        None if rest.starts_with('/') => (first, rest),
+        None => ("", ""),
+    };
+    let scheme = scheme.to_lowercase();
+    let refusal = match first {
+        _ if Path::new(first).is_dir() => return Ok(()),
+        "~" => format!("{path}: only a shell reads ~ as the home folder; write the whole path"),
+        _ if SCHEMES.contains(&scheme.as_str()) => {
+            let url = display_location(&format!("{scheme}://{}", after.trim_start_matches('/')));
+            format!("a URL has :// after {scheme}; did you mean {url}?")
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::call(refusal))
+}
+
 /// The directory that `location` names, if it is a path or a `file://` URL.
 pub(crate) fn local_path(location: &str) -> Result<Option<PathBuf>> {
     match split_url(location) {
         None if location.is_empty() => Err(Error::call("the table's location is empty")),
-        None => Ok(Some(location.into())),
+        None => check_path(location).map(|()| Some(location.into())),
         Some((scheme, _)) if scheme == "file" => {
             let path = url::Url::parse(location).ok().and_then(|url| url.to_file_path().ok());
             path.map(Some).ok_or_else(|| {
@@ -71,6 +95,19 @@ pub(crate) fn object_path(path: &Path) -> Result<object_store::path::Path> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_mistyped_url_or_an_unexpanded_tilde_is_not_taken_for_a_folder() {
+        for path in ["s3:/bucket/t", "S3//bucket/t", "s3:bucket/t", "s3:/id:hunter2@bucket/t"] {
+            let message = check_path(path).unwrap_err().to_string();
+            assert!(message.ends_with("did you mean s3://bucket/t?"), "{message}");
+            assert!(!message.contains("hunter2"), "{message}");
+        }
+        assert!(check_path("~/t").unwrap_err().to_string().contains("home folder"));
+        for path in ["s3/t", "./s3:/t", "/s3://t", "tables//t", "2026-01-31T12:00/t", "~t", "t"] {
+            assert_eq!(check_path(path), Ok(()), "{path}");
+        }
+    }
 
     #[test]
     fn a_shown_location_keeps_its_place_and_loses_its_secrets() {

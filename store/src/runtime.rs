@@ -1,5 +1,6 @@
 //! The one runtime that drives every connection, so that callers need none of their own.
 
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -65,6 +66,16 @@ impl Wake for Sleeper {
         self.woken.store(true, Ordering::Release);
         self.thread.unpark();
     }
+}
+
+/// Runs `future` with the shared runtime behind it, whatever executor polls it.
+pub async fn on_runtime<F: Future>(future: F) -> F::Output {
+    let mut future = pin!(future);
+    poll_fn(|context| {
+        let _entered = runtime().enter();
+        future.as_mut().poll(context)
+    })
+    .await
 }
 
 #[cfg(test)]

@@ -8,20 +8,23 @@ use std::time::Duration;
 use keyship_artifacts::{Error, Result};
 
 /// Names and values. An empty value counts as unset, as it does for the cloud vendors' tools.
-#[derive(Clone, Default)]
-pub(crate) struct Settings(BTreeMap<String, String>);
+#[derive(Clone)]
+pub struct Settings(BTreeMap<String, String>);
 
 impl Settings {
     pub(crate) fn from_env() -> Self {
         let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
             Some((name.into_string().ok()?, value.into_string().ok()?))
         };
-        Self::new(&std::env::vars_os().filter_map(text).collect::<Vec<_>>())
+        Self::of(std::env::vars_os().filter_map(text))
     }
 
-    pub(crate) fn new(pairs: &[(String, String)]) -> Self {
+    /// Just these, and nothing from the environment.
+    pub fn of(pairs: impl IntoIterator<Item = (impl fmt::Display, impl fmt::Display)>) -> Self {
         // A secret that was mounted from a file often ends in a line break.
-        let trimmed = pairs.iter().map(|(name, value)| (name.clone(), value.trim().to_owned()));
+        let trimmed = pairs
+            .into_iter()
+            .map(|(name, value)| (name.to_string(), value.to_string().trim().to_owned()));
         Self(trimmed.filter(|(_, value)| !value.is_empty()).collect())
     }
 

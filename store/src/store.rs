@@ -35,12 +35,12 @@ impl Store {
     /// The table at a directory or URL, with the environment's credentials. Creates nothing and
     /// sends no request.
     pub fn open(location: &str) -> Result<Self> {
-        Self::connect(location, &Settings::from_env())
+        Self::connect(location, None)
     }
 
     /// [`Store::open`] with `settings` in place of all the environment's variables.
     pub fn open_with(location: &str, settings: &[(String, String)]) -> Result<Self> {
-        Self::connect(location, &Settings::new(settings))
+        Self::connect(location, Some(&Settings::of(settings.iter().cloned())))
     }
 
     /// The table at the root of `objects`, which is treated as a bucket. For tests.
@@ -51,10 +51,16 @@ impl Store {
         Self::new(connection, shown, None, lease_lifetime)
     }
 
-    fn connect(location: &str, settings: &Settings) -> Result<Self> {
-        let connection = connect(location, settings)?;
-        let shown = display_location(location);
-        Ok(Self::new(connection, shown, local_path(location)?, settings.lease_lifetime()?))
+    /// The table at `location`, with `settings` if there are any, and else the environment's.
+    pub fn connect(location: &str, settings: Option<&Settings>) -> Result<Self> {
+        let settings = &settings.cloned().unwrap_or_else(Settings::from_env);
+        let (shown, local_dir) = (display_location(location), local_path(location)?);
+        if local_dir.as_deref().is_some_and(Path::is_file) {
+            return Err(Error::call(format!(
+                "{shown}: this is a file, but a table is a folder; check the order of the arguments"
+            )));
+        }
+        Ok(Self::new(connect(location, settings)?, shown, local_dir, settings.lease_lifetime()?))
     }
 
     fn new(

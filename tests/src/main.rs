@@ -1,5 +1,5 @@
 //! The `keyship` binary again, since Cargo gives a test only the binaries of its own package.
 
 fn main() -> std::process::ExitCode {
-    keyship::cli::main()
+    keyship::internal::main()
 }

@@ -3,13 +3,17 @@
 #![cfg(target_os = "linux")]
 #![allow(unsafe_code)]
 
-mod replica_fixture;
+#[expect(dead_code, reason = "this test uses a part")]
+#[path = "consumer/fixture.rs"]
+mod fixture;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::fs;
 use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
 
-use replica_fixture::{Origin, eventually, value};
+use fixture::{Origin, eventually, value};
+use keyship_artifacts::Version;
+use keyship_artifacts::log::{LogEntry, Reason};
 
 const SWAPS: u64 = 200;
 const EDITIONS: u64 = 4;
@@ -127,4 +131,23 @@ fn readers_on_all_cores_see_no_error_and_no_mixed_version_and_nothing_leaks() {
 /// Whether the replica's thread is done with tidying.
 fn is_tidy(origin: &Origin) -> bool {
     descriptors("replica.lock") == 0 && origin.sandbox.files("cache/manifests").len() == 1
+}
+
+impl Origin {
+    /// Publishes the rows of version `of` as `version`, as a rollback does but with no process.
+    fn republish(&self, of: u64, version: u64) {
+        let (previous, reason) =
+            (Some(self.entry(version - 1).digest()), Reason::Rollback(Version(of)));
+        self.put_entry(&LogEntry { version: Version(version), previous, reason, ..self.entry(of) });
+    }
+
+    /// The size of all files in a folder of the sandbox.
+    fn bytes_in(&self, folder: &str) -> u64 {
+        self.sandbox
+            .files(folder)
+            .iter()
+            .filter_map(|file| file.metadata().ok())
+            .map(|file| file.len())
+            .sum()
+    }
 }

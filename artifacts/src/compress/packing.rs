@@ -174,10 +174,8 @@ impl Packer<'_> {
                 (_, ColumnCode::None) => out.extend_from_slice(cell),
             }
             if self.packed_width(field)?.is_none() && nth + 1 < shape.fields.len() {
-                let end = out.len();
-                varint::push(out, (end - start) as u64);
-                let length_bytes = out.len() - end;
-                out[start..].rotate_right(length_bytes);
+                let (length, used) = varint::to_array((out.len() - start) as u64);
+                out.splice(start..start, length.into_iter().take(used));
             }
         }
         Some(())
@@ -240,9 +238,7 @@ impl Packer<'_> {
                 (_, ColumnCode::None) => return None,
             }
             if field.has_length() {
-                let (length, used) = varint::to_array((out.len() - start) as u64);
-                out.extend_from_slice(&length[..used]);
-                out[start..].rotate_right(used);
+                out.prefix_length(start);
             }
         }
         Some(())

@@ -73,8 +73,7 @@ pub(super) fn encode(
         wide += u64::from(!narrow);
         writer.align();
         writer.bytes.resize(LINE_BYTES as usize, 0);
-        out(&writer.bytes);
-        writer.bytes.clear();
+        writer.drain(out);
     })?;
     if wide == 0 {
         return Ok(());

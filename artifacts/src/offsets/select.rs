@@ -36,13 +36,9 @@ pub(super) fn encode(
             let mut writer = BitWriter::default();
             for (nth, excess) in (0..).zip(excess) {
                 push(&mut writer, nth, excess);
-                if writer.bytes.len() >= 4096 {
-                    out(&writer.bytes);
-                    writer.bytes.clear();
-                }
+                writer.drain_if_large(out);
             }
-            writer.align();
-            out(&writer.bytes);
+            writer.finish(out);
         })
     };
     write(&mut |writer, nth, excess| {

@@ -33,7 +33,7 @@ impl<W: Write> EditWriter<W> {
     }
 
     /// Whether further edits are in vain.
-    pub fn has_given_up(&self) -> bool {
+    pub(super) fn has_given_up(&self) -> bool {
         self.out.is_none()
     }
 

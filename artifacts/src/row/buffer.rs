@@ -2,6 +2,8 @@
 
 use std::ops::{Deref, DerefMut};
 
+use crate::varint;
+
 /// Enough for most rows, in a buffer of two cache lines.
 const INLINE_BYTES: usize = 126;
 
@@ -66,6 +68,14 @@ impl RowBuffer {
     pub fn extend_from_slice(&mut self, bytes: &[u8]) {
         self.reserve_tail(bytes.len()).copy_from_slice(bytes);
         self.advance(bytes.len());
+    }
+
+    /// Puts the length of the bytes from `start` on in front of them, as a varint.
+    #[inline]
+    pub fn prefix_length(&mut self, start: usize) {
+        let (length, used) = varint::to_array((self.len() - start) as u64);
+        self.extend_from_slice(&length[..used]);
+        self[start..].rotate_right(used);
     }
 
     #[inline]

@@ -8,6 +8,7 @@ mod layout;
 mod meta;
 mod rows;
 mod scheme;
+mod sink;
 mod write;
 
 use std::ops::Range;
@@ -21,7 +22,8 @@ pub use layout::{Entry, Layout, Values};
 pub use meta::Header;
 pub use rows::{KeptEntry, RowSink, SortedRow, SortedRows, VisitRows};
 pub use scheme::Scheme;
-pub use write::{ShardSink, write_shard};
+pub use sink::{MemorySink, ShardSink};
+pub use write::write_shard;
 
 use crate::cpu::{Cpu, prefetch};
 use crate::{KeyHash, PAGE_BYTES, Result};

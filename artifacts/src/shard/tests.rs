@@ -1,5 +1,4 @@
-use std::collections::{BTreeMap, HashMap};
-use std::io;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::*;
@@ -7,7 +6,7 @@ use crate::compress::{Codebook, ColumnCode, Dictionary, FieldCoding, Symbols};
 use crate::cpu::{Bmi2, Portable};
 use crate::manifest::{IndexCoding, ShardFile, ShardInfo};
 use crate::schema::DataType::{Binary, Int64, Text};
-use crate::{Error, ErrorKind, FileInfo, testing};
+use crate::{ErrorKind, FileInfo, testing};
 
 const CODINGS: [IndexCoding; 3] = [IndexCoding::Fast, IndexCoding::Compact, IndexCoding::Sparse];
 
@@ -25,38 +24,6 @@ impl SortedRows for Model {
             }
         }
         Ok(())
-    }
-}
-
-#[derive(Default, Clone)]
-struct Files(HashMap<ShardFile, Vec<u8>>);
-
-impl ShardSink for Files {
-    fn append(&mut self, file: ShardFile, bytes: &[u8]) -> io::Result<()> {
-        self.0.entry(file).or_default().extend(bytes);
-        Ok(())
-    }
-
-    fn discard(&mut self, file: ShardFile) -> io::Result<()> {
-        self.0.remove(&file);
-        Ok(())
-    }
-
-    fn spool(&mut self) -> io::Result<Box<dyn Spool>> {
-        Ok(Box::new(io::Cursor::new(Vec::new())))
-    }
-
-    fn describe(&self, error: &io::Error) -> Error {
-        Error::io("memory", error)
-    }
-}
-
-impl Files {
-    fn open(&self, scheme: &Arc<Scheme>, info: &ShardInfo) -> Result<Shard> {
-        let read = |file| Bytes::from(self.0.get(&file).cloned().unwrap_or_default());
-        let directory =
-            Directory::open(scheme.clone(), 0, info, "s".into(), |file, _| Ok(read(file)))?;
-        Shard::new(directory, read(ShardFile::Data))
     }
 }
 
@@ -116,8 +83,8 @@ fn rows_of(shard: &Shard, entry: &Entry<'_>) -> Result<Vec<(Vec<u8>, Vec<u8>)>> 
 }
 
 /// Writes the model, and reads it back by key, by rank and in order.
-fn check(scheme: &Arc<Scheme>, model: &mut Model) -> (Shard, Files, ShardInfo) {
-    let mut files = Files::default();
+fn check(scheme: &Arc<Scheme>, model: &mut Model) -> (Shard, MemorySink, ShardInfo) {
+    let mut files = MemorySink::default();
     let info = write_shard(scheme, 0, model, &mut files).unwrap();
     assert_eq!(info.files().count(), files.0.len());
     let shard = files.open(scheme, &info).unwrap();
@@ -234,7 +201,7 @@ fn any_changed_byte_gives_the_right_answer_or_names_the_file() {
 #[test]
 fn a_header_that_claims_more_keys_than_its_files_can_hold_is_refused() {
     let scheme = scheme(IndexCoding::Compact, false, Some(0), false);
-    let mut files = Files::default();
+    let mut files = MemorySink::default();
     let honest = write_shard(&scheme, 0, &mut Model::default(), &mut files).unwrap();
     let header = files.open(&scheme, &honest).unwrap().directory().header().clone();
     let mut open = |keys: u32, rows: u64| {

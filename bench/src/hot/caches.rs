@@ -6,7 +6,7 @@ use std::thread;
 use anyhow::Result;
 use keyship_artifacts::KeyHash;
 use keyship_artifacts::row::RowBuffer;
-use keyship_reader::hot::HotCache;
+use keyship_reader::internal::HotCache;
 use quick_cache::sync::Cache;
 
 use super::traffic::{Traffic, integer, rate_together, time};

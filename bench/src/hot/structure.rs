@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use hashbrown::HashTable;
 use keyship_artifacts::KeyHash;
-use keyship_reader::hot::omh::{Omh, Shape, Sink};
+use keyship_reader::internal::omh::{Omh, Shape, Sink};
 
 use super::cuckoo::Cuckoo;
 use crate::bench::Bench;

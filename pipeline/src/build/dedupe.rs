@@ -3,9 +3,9 @@
 use keyship_artifacts::shard::{Scheme, SortedRow, SortedRows};
 use keyship_artifacts::{Error, Result};
 
-use crate::dataflow::Record;
+use crate::batch::Record;
+use crate::cells::describe_key;
 use crate::input::{Input, Origin};
-use crate::inspect::print::describe_key;
 use crate::options::OnDuplicate;
 use crate::sort::{Sorted, Turn};
 

@@ -14,8 +14,8 @@ use keyship_reader::internal::Access;
 use keyship_store::{Store, block_on};
 
 use crate::cells;
+use crate::cells::describe_value;
 use crate::dataflow::Worker;
-use crate::inspect::print::describe_value;
 use crate::publish::Publisher;
 use crate::stored::{StoredShard, load_scheme};
 

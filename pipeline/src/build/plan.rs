@@ -31,11 +31,13 @@ const SHARD_COUNT_SLACK: u32 = 4;
 /// Refuses what is wrong whatever the input, and returns the table's location.
 pub(super) fn check_options(options: &BuildOptions) -> Result<&str> {
     const EXAMPLE: &str = "as in: keyship build users.csv --key id --to tables/users";
-    let LayoutOptions { keyless, index, .. } = options.layout;
+    let LayoutOptions { shards, keyless, index, .. } = options.layout;
     let problem = match &options.to {
         _ if options.input.is_empty() => format!("no INPUT is named; name a file, a folder or a URL, {EXAMPLE}"),
         _ if options.key.is_empty() => format!("--key is missing; name the column to look rows up by, {EXAMPLE}"),
-        _ if keyless.is_some() && index == Some(Index::Sparse) => {
+        _ if shards.is_some_and(|count| !(1..=MAX_SHARDS).contains(&count)) => format!("--shards: give a number from 1 to {MAX_SHARDS}"),
+_ if keyless > Some(64) => "--keyless: give a number of bits from 0 to 64".into(),
+_ if keyless.is_some() && index == Some(Index::Sparse) => {
             "--keyless cannot go with --index sparse, which finds a row in its block by its key; use --index compact".into()
         }
         Some(location) if !location.is_empty() => return Ok(location),

@@ -12,8 +12,8 @@ use keyship_artifacts::{Error, KeyHash, Result};
 use keyship_reader::internal::{Access, FolderSink, MappedShard};
 use serde::{Deserialize, Serialize};
 
+use crate::cells::describe_key;
 use crate::dataflow::Crew;
-use crate::inspect::print::describe_key;
 use crate::publish::{Publisher, StagedShard};
 
 /// Rows are sampled at ever wider steps, so a shard of any size gives a few dozen.

@@ -4,6 +4,7 @@
 //! typed as it is printed. Neither rounds: a value that does not fit its type is refused.
 
 mod calendar;
+mod describe;
 mod json;
 mod names;
 mod number;
@@ -11,6 +12,7 @@ mod parsing;
 mod spelling;
 mod type_name;
 
+pub(crate) use describe::{describe_key, describe_value, key_value};
 pub(crate) use json::{write_json, write_plain};
 pub(crate) use names::{escaped, nearest, quoted};
 pub(crate) use parsing::{ParseError, parse};

@@ -4,7 +4,6 @@
 //! that no value depends on which other values the file happens to hold.
 
 use keyship_artifacts::schema::DataType;
-use serde::{Deserialize, Serialize};
 
 use super::calendar::{self, take_digits, take_mark};
 use super::number::split_sign;
@@ -23,8 +22,7 @@ const MONTHS: &str =
     "january february march april may june july august september october november december";
 
 /// What stands between a number's whole part and its fraction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum DecimalMark {
     /// 1,234.5
@@ -34,8 +32,7 @@ pub enum DecimalMark {
 }
 
 /// How to read a date such as 01/02/2024.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum DateOrder {
     /// The day comes first.

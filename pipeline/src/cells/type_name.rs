@@ -10,9 +10,24 @@ const USUAL_NAMES: &str = "text, bool, int8, int16, int32, int64, uint8, uint16,
 /// The type called `name`, or why there is none.
 pub(crate) fn parse_type(name: &str) -> Result<DataType, String> {
     read(name, 0).ok_or_else(|| {
-        let near = nearest(name, USUAL_NAMES.split(", "));
+        let near = ours_for(name).or_else(|| nearest(name, USUAL_NAMES.split(", ")));
         let guess = near.map(|near| format!(" (did you mean {near}?)")).unwrap_or_default();
         format!("{} is not a type{guess}; use one of {USUAL_NAMES}", quoted(name))
+    })
+}
+
+/// What SQL, pandas or Spark mean by `name`. These are suggested and not taken, since they differ
+/// on the widths.
+fn ours_for(name: &str) -> Option<&'static str> {
+    Some(match name.split('(').next()?.trim().to_ascii_lowercase().as_str() {
+        "int" | "integer" | "bigint" | "long" | "i64" => "int64",
+        "uint" | "u64" => "uint64",
+        "float" | "double" | "real" | "number" | "f64" => "float64",
+        "str" | "varchar" | "char" | "utf8" => "text",
+        "numeric" => "decimal(P,S)",
+        "datetime" => "timestamp",
+        "bytes" | "blob" => "binary",
+        _ => return None,
     })
 }
 

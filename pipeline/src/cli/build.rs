@@ -10,7 +10,7 @@ use keyship_store::{display_location, is_url};
 use super::output::{Output, counted, say, shell_word};
 use super::watch::watched;
 use crate::Report;
-use crate::inspect::print::describe_value;
+use crate::cells::describe_value;
 use crate::options::{BuildOptions, Size};
 
 const EXAMPLES: &str = "\

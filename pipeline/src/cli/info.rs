@@ -1,12 +1,12 @@
-//! `keyship info` and `keyship verify`.
+//! `keyship info`.
 
 use clap::Args;
-use keyship_artifacts::{Error, ErrorKind, Result, Version};
+use keyship_artifacts::{Result, Version};
 use keyship_store::{Store, block_on};
 use serde::Serialize;
 
-use super::output::{Output, count, counted, say};
-use crate::inspect::{Info, RoutingInfo, Usage, verify};
+use super::output::{Output, count, counted};
+use crate::inspect::{Info, RoutingInfo, Usage};
 use crate::options::Size;
 
 /// Show a table's columns and layout, where its bytes go, and what would make it smaller
@@ -140,36 +140,4 @@ fn sizes(Described { info, usage }: &Described) -> Vec<String> {
             .map(|saving| format!("{:18}  would save about {}", saving.name, Size(saving.bytes))),
     );
     lines
-}
-
-/// Check every file of every kept version, and report all damage
-#[derive(Args)]
-#[command(
-    after_help = "Mend a table with `keyship build --repair`, and a replica with `keyship sync`."
-)]
-pub(super) struct VerifyArgs {
-    /// The table's folder or URL
-    table: String,
-}
-
-impl VerifyArgs {
-    pub(super) fn run(self) -> Result<()> {
-        let store = Store::open(&self.table)?;
-        let verified = verify(&store)?;
-        verified.damage.iter().for_each(say);
-        if !verified.damage.is_empty() {
-            let faults = counted(verified.damage.len() as u64, "fault");
-            return Err(Error::new(
-                ErrorKind::FetchAgain,
-                format_args!("{store} is damaged: {faults}"),
-            ));
-        }
-        let mut out = Output::default();
-        out.line(format_args!(
-            "ok: {store}: {}, {}",
-            counted(verified.versions, "version"),
-            Size(verified.bytes)
-        ))?;
-        out.flush()
-    }
 }

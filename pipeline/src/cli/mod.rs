@@ -3,12 +3,17 @@
 mod build;
 mod config;
 mod diff;
+mod gc;
 mod info;
 mod output;
 mod read;
+mod rollback;
+mod shard_list;
 mod sync;
 mod update;
-mod upkeep;
+mod verify;
+mod versions;
+mod warnings;
 mod watch;
 
 use std::process::ExitCode;
@@ -43,12 +48,12 @@ enum Command {
     Get(read::GetArgs),
     Scan(read::ScanArgs),
     Info(info::InfoArgs),
-    Verify(info::VerifyArgs),
-    Versions(upkeep::VersionsArgs),
+    Verify(verify::VerifyArgs),
+    Versions(versions::VersionsArgs),
     Diff(diff::DiffArgs),
-    Rollback(upkeep::RollbackArgs),
-    Release(upkeep::ReleaseArgs),
-    Gc(upkeep::GcArgs),
+    Rollback(rollback::RollbackArgs),
+    Release(rollback::ReleaseArgs),
+    Gc(gc::GcArgs),
     Sync(sync::SyncArgs),
     /// Print a script that completes commands and flags in your shell
     #[command(
@@ -101,6 +106,7 @@ pub fn main() -> ExitCode {
             report_panic(panic);
         }
     }));
+    warnings::show();
     let arguments = config::with_config(&Cli::command(), std::env::args_os().collect());
     match arguments.and_then(|arguments| Cli::parse_from(arguments).command.run()) {
         Ok(status) => ExitCode::from(status as u8),

@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use keyship_artifacts::{Error, Result};
 use serde::Serialize;
 
+use crate::cells::escaped;
+
 const FLUSH_BYTES: usize = 64 << 10;
 
 static READER_HAS_LEFT: AtomicBool = AtomicBool::new(false);
@@ -19,14 +21,7 @@ pub(super) fn reader_has_left() -> bool {
 
 /// Writes one line to standard error. Control characters in users' text cannot act on a terminal.
 pub(super) fn say(message: impl Display) {
-    writeln!(io::stderr(), "{}", printable(&message.to_string())).ok();
-}
-
-/// `text` with its control characters escaped.
-pub(super) fn printable(text: &str) -> String {
-    let escape =
-        |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
-    text.chars().map(escape).collect()
+    writeln!(io::stderr(), "{}", escaped(&message.to_string())).ok();
 }
 
 /// Standard output, a whole line at a time.
@@ -45,7 +40,7 @@ impl Output {
     }
 
     pub(super) fn line(&mut self, line: impl Display) -> Result<()> {
-        self.pending.extend_from_slice(printable(&line.to_string()).as_bytes());
+        self.pending.extend_from_slice(escaped(&line.to_string()).as_bytes());
         self.end_line()
     }
 
@@ -72,6 +67,20 @@ impl Drop for Output {
     fn drop(&mut self) {
         io::stdout().write_all(&self.pending[..self.whole_lines]).ok();
     }
+}
+
+/// Prints `report` as JSON, or else `in_words`.
+pub(super) fn print_report(
+    json: bool,
+    report: &impl Serialize,
+    in_words: impl FnOnce() -> String,
+) -> Result<()> {
+    let mut out = Output::default();
+    if json {
+        return out.json(report);
+    }
+    in_words().lines().try_for_each(|line| out.line(line))?;
+    out.flush()
 }
 
 /// Prints as `7,316,650`.

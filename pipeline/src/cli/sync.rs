@@ -1,8 +1,7 @@
 //! `keyship sync`.
 
-use std::ops::RangeInclusive;
 use std::path::PathBuf;
-use std::str::FromStr;
+
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -15,8 +14,9 @@ use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::output::{Output, counted, say};
+use super::shard_list::ShardList;
 use super::watch::progress_bar;
-use crate::options::{Size, parse_size};
+use crate::options::{Size, parse_size, parse_time};
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -44,7 +44,7 @@ pub(super) struct SyncArgs {
     watch: bool,
 
     /// The mean time between looks at the table
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration, requires = "watch")]
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_time, requires = "watch")]
     interval: Duration,
 
     /// Fetch this version, not the newest
@@ -62,53 +62,6 @@ pub(super) struct SyncArgs {
     /// Print one JSON object for each version: {version, bytes_downloaded, ...}
     #[arg(long)]
     json: bool,
-}
-
-/// Shard numbers as the user writes them.
-#[derive(Clone)]
-pub(super) enum ShardList {
-    Ranges(Vec<RangeInclusive<u32>>),
-    Every { nth: u32, from: u32 },
-}
-
-impl FromStr for ShardList {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let number = |text: &str| text.trim().parse::<u32>().ok();
-        let range = |text: &str| {
-            let (first, last) = text.split_once('-').unwrap_or((text, text));
-            Some(number(first)?..=number(last)?).filter(|range| !range.is_empty())
-        };
-        let list = match text.split_once('/').map(|(from, nth)| (number(from), number(nth))) {
-            Some((Some(from), Some(nth))) if from < nth => Some(Self::Every { nth, from }),
-            _ => text.split(',').map(range).collect::<Option<_>>().map(Self::Ranges),
-        };
-        list.ok_or("write shard numbers as in 0,2,8-11, or as I/N with I from 0 to N-1")
-    }
-}
-
-impl ShardList {
-    pub(super) fn contains(&self, shard: u32) -> bool {
-        match self {
-            Self::Ranges(ranges) => ranges.iter().any(|range| range.contains(&shard)),
-            Self::Every { nth, from } => shard % nth == *from,
-        }
-    }
-
-    /// Says so if the list names shards that a table of `count` does not have.
-    pub(super) fn note_excess(&self, count: u32) {
-        let highest = match self {
-            Self::Ranges(ranges) => ranges.iter().map(|range| *range.end()).max().unwrap_or(0),
-            Self::Every { from, .. } => *from,
-        };
-        if highest >= count {
-            let shards = counted(count.into(), "shard");
-            say(format_args!(
-                "note: there is no shard {highest}; the table has {shards}, counted from 0"
-            ));
-        }
-    }
 }
 
 #[derive(Serialize)]
@@ -129,7 +82,7 @@ impl SyncArgs {
         if let Some(list) = self.shards.clone() {
             builder = builder.shards(move |shard| list.contains(shard));
         }
-        let mut sidecar = builder.sidecar()?;
+        let mut sidecar = Sidecar::new(builder)?;
         for signal in [SIGINT, SIGTERM].into_iter().filter(|_| self.watch) {
             // The folder is sound at every moment, so there is nothing to finish first.
             signal_hook::flag::register_conditional_shutdown(

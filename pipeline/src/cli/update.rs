@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use keyship_artifacts::Result;
+use keyship_artifacts::{Error, Result};
 
 use super::build::summarize;
 use super::output::Output;
@@ -42,6 +42,9 @@ pub(super) struct UpdateArgs {
 
 impl UpdateArgs {
     pub(super) fn run(self) -> Result<()> {
+        if self.options.interval.is_some() && !self.follow {
+            return Err(Error::call("--interval is only for --follow; add that, or leave it out"));
+        }
         let print = |report: Report| {
             summarize(self.options.table.as_deref().unwrap_or_default(), &report);
             if self.json { Output::default().json(&report) } else { Ok(()) }

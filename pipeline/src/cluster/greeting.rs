@@ -83,7 +83,6 @@ impl Greeting {
 }
 
 /// For fuzzers: whether `bytes` are a greeting. Panics if one does not encode back to them.
-#[doc(hidden)]
 pub fn check_greeting(bytes: &[u8]) -> bool {
     Greeting::parse(bytes).inspect(|greeting| assert_eq!(greeting.encode(), bytes)).is_some()
 }

@@ -19,7 +19,8 @@ use timely::dataflow::channels::{Message, Stamp};
 use timely::dataflow::operators::{Operator, Probe};
 use timely::dataflow::{InputHandle, ProbeHandle};
 
-use super::{Batch, Worker};
+use super::Worker;
+use crate::batch::Batch;
 
 /// Enough that workers seldom wait for each other.
 pub(super) const ROUNDS_IN_FLIGHT: u64 = 6;

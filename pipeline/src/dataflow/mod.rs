@@ -4,13 +4,11 @@
 //! in the same order: [`Worker::exchange`] moves rows, and [`Worker::decide`] agrees on a value.
 //! Errors are data: the first one stops every worker at its next step.
 
-mod batch;
 mod crew;
 mod exchange;
 mod shuffle;
 mod worker;
 
-pub(crate) use batch::{Batch, Head, Record};
 pub(crate) use crew::Crew;
 pub(crate) use shuffle::{Outbox, route, shuffle};
 pub(crate) use worker::Worker;

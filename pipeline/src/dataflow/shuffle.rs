@@ -3,8 +3,9 @@
 use keyship_artifacts::manifest::{MAX_ROW_BYTES, Plan};
 use keyship_artifacts::{KeyHash, Result};
 
+use super::Worker;
 use super::exchange::ROUNDS_IN_FLIGHT;
-use super::{Batch, Head, Record, Worker};
+use crate::batch::{Batch, Head, Record};
 use crate::sort::Sorter;
 
 /// Large enough that timely's cost for each message vanishes; small enough to stay in cache.

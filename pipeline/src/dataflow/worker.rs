@@ -7,7 +7,8 @@ use keyship_artifacts::{Error, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Batch, Crew};
+use super::Crew;
+use crate::batch::Batch;
 
 /// The longest that a waiting worker takes to notice that the job has failed.
 const PARK: Duration = Duration::from_millis(20);

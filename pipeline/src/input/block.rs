@@ -117,11 +117,3 @@ impl Cells {
         self.spans.truncate(self.origins.len() * self.columns);
     }
 }
-
-/// The items that `value::push_item` wrote to `bytes`, for `value::push_list`.
-pub(super) fn items(mut bytes: &[u8]) -> impl Iterator<Item = Option<&[u8]>> + Clone {
-    std::iter::from_fn(move || match keyship_artifacts::varint::take(&mut bytes)?.checked_sub(1) {
-        Some(length) => bytes.split_off(..length as usize).map(Some),
-        None => Some(None),
-    })
-}

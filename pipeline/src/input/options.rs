@@ -1,17 +1,13 @@
 //! The input flags, and their checked form.
 
-use std::collections::BTreeMap;
-
 use encoding_rs::Encoding;
 use keyship_artifacts::schema::Column;
 use keyship_artifacts::{Error, Result};
-use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::cells::{self, DateOrder, DecimalMark, Spelling, quoted};
 
 /// The format of an input file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum Format {
     /// Apache Parquet, with any codec
@@ -22,13 +18,11 @@ pub enum Format {
     Tsv,
     /// One JSON object a line, or one JSON array of objects
     #[value(alias = "json", alias = "ndjson")]
-    #[serde(alias = "json", alias = "ndjson")]
     Jsonl,
 }
 
 /// How to read the input files. What is left out is found from each file.
-#[derive(clap::Args, Serialize, Deserialize, Default, Clone, Debug)]
-#[serde(default, rename_all = "kebab-case")]
+#[derive(clap::Args, Default, Clone, Debug)]
 #[command(about = None, long_about = None)]
 #[non_exhaustive]
 pub struct InputOptions {
@@ -57,7 +51,6 @@ pub struct InputOptions {
 
     /// The first line is data; give the columns these names
     #[arg(long, value_name = "A,B,..", value_delimiter = ',', help_heading = "Input")]
-    #[serde(deserialize_with = "names")]
     pub columns: Vec<String>,
 
     /// Pass over this many lines at the top of each CSV or TSV file [default: a title above the
@@ -76,7 +69,6 @@ pub struct InputOptions {
     /// duration and binary (in base64). A value that does not fit is an error; an empty cell is
     /// null.
     #[arg(long = "type", value_name = "COL=TYPE", help_heading = "Input")]
-    #[serde(rename = "type", deserialize_with = "assignments")]
     pub types: Vec<String>,
 
     /// Give each CSV or TSV column the type that all its values have
@@ -96,44 +88,7 @@ pub struct InputOptions {
 
     /// A CSV or TSV cell that means null when it is not quoted, such as NA or \N; may be repeated
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true, help_heading = "Input")]
-    #[serde(deserialize_with = "one_or_many")]
     pub null: Vec<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "a string or a list of strings")]
-enum Strings {
-    One(String),
-    Many(Vec<String>),
-}
-
-fn one_or_many<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
-    Ok(match Strings::deserialize(from)? {
-        Strings::One(one) => vec![one],
-        Strings::Many(many) => many,
-    })
-}
-
-fn names<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
-    Ok(match Strings::deserialize(from)? {
-        Strings::One(names) => names.split(',').map(String::from).collect(),
-        Strings::Many(names) => names,
-    })
-}
-
-fn assignments<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "a list such as [\"price=float64\"], or a table of types")]
-    enum Assignments {
-        Listed(#[serde(deserialize_with = "one_or_many")] Vec<String>),
-        Table(BTreeMap<String, String>),
-    }
-    Ok(match Assignments::deserialize(from)? {
-        Assignments::Listed(listed) => listed,
-        Assignments::Table(table) => {
-            table.iter().map(|(name, to)| format!("{name}={to}")).collect()
-        }
-    })
 }
 
 /// The options, checked once.

@@ -1,8 +1,19 @@
 //! The facts about a version that its log entry and manifest hold.
 
+use chrono::{DateTime, SecondsFormat};
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardFile, ShardInfo};
+use keyship_artifacts::{Result, Version};
+use keyship_store::block_on;
 use serde::Serialize;
+
+use crate::publish::Location;
+
+/// Describes `version` of a table, or else its newest. It reads no shard.
+pub fn info(table: &Location, version: Option<u64>) -> Result<Info> {
+    let published = block_on(table.0.published(version.map(Version)))?;
+    Ok(Info::new(&published.entry, &published.manifest))
+}
 
 /// A version of a table, as `keyship info --json` prints it.
 #[derive(Clone, Debug, Serialize)]
@@ -152,12 +163,11 @@ impl Info {
             rows: shard.rows,
             bytes: shard.bytes(),
         };
-        let created =
-            chrono::DateTime::from_timestamp_millis(entry.created_ms as i64).unwrap_or_default();
+
         Self {
             version: entry.version.0,
             digest: entry.manifest.to_string(),
-            created: created.to_rfc3339_opts(chrono::SecondsFormat::Millis, true),
+            created: format_time(entry.created_ms),
             held: entry.held,
             rows: manifest.rows(),
             keys,
@@ -188,4 +198,10 @@ impl Info {
             false_positive_rate: plan.keyless.map_or(0.0, |bits| 0.5_f64.powi(bits.into())),
         }
     }
+}
+
+/// RFC 3339, in UTC.
+pub(crate) fn format_time(ms_since_1970: u64) -> String {
+    let time = DateTime::from_timestamp_millis(ms_since_1970 as i64).unwrap_or_default();
+    time.to_rfc3339_opts(SecondsFormat::Millis, true)
 }

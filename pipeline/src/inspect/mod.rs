@@ -2,11 +2,12 @@
 
 mod diff;
 mod info;
-pub(crate) mod print;
+
 mod usage;
 mod verify;
 
 pub(crate) use diff::diff;
-pub use info::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary};
+pub(crate) use info::format_time;
+pub use info::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary, info};
 pub(crate) use usage::Usage;
-pub(crate) use verify::verify;
+pub use verify::{VerifyReport, verify};

@@ -13,33 +13,48 @@ use keyship_artifacts::{Digest, Error, ErrorKind, KeyHash, Result, Version, path
 use keyship_reader::internal::{self, Access, Subset};
 use keyship_store::{Store, block_on};
 
+use crate::publish::Location;
 use crate::stored::{StoredShard, load_scheme};
 
-/// What was checked, and what was wrong.
-#[derive(Default)]
-pub(crate) struct Verified {
-    pub(crate) versions: u64,
-    pub(crate) bytes: u64,
-    pub(crate) damage: Vec<Error>,
+/// What [`verify`] found whole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct VerifyReport {
+    /// The versions that gc has not collected.
+    pub versions: u64,
+    /// The size of their shards and patches, each counted once.
+    pub bytes: u64,
 }
 
 struct Verifier<'a> {
     store: &'a Store,
     is_replica: bool,
     seen: HashSet<Digest>,
-    found: Verified,
+    found: VerifyReport,
+    damage: Vec<Error>,
+    on_damage: &'a mut dyn FnMut(&Error),
 }
 
-/// Checks the table in `store`. An error other than damage, such as a lost connection, ends it.
-pub(crate) fn verify(store: &Store) -> Result<Verified> {
+/// Reads every file of every kept version, and in a local table looks every key up.
+///
+/// `on_damage` is told of each fault as it is found. If there was any, the result is an error of
+/// kind [`FetchAgain`](ErrorKind::FetchAgain). Any other error, such as a lost connection, ends it.
+pub fn verify(table: &Location, mut on_damage: impl FnMut(&Error)) -> Result<VerifyReport> {
+    let store = &table.0;
     let versions = block_on(store.versions())?;
     let is_replica = match block_on(store.size(paths::REPLICA_MARKER)) {
         // To those who may not list it, a bucket refuses a file that is not there.
         Err(error) if error.kind() == ErrorKind::FixCall => false,
         size => size?.is_some(),
     };
-    let mut verifier =
-        Verifier { store, is_replica, seen: HashSet::new(), found: Verified::default() };
+    let mut verifier = Verifier {
+        store,
+        is_replica,
+        seen: HashSet::new(),
+        found: VerifyReport { versions: 0, bytes: 0 },
+        damage: Vec::new(),
+        on_damage: &mut on_damage,
+    };
     verifier.note(block_on(store.checked_latest()))?;
     let newest = verifier.note(block_on(store.published(None)))?;
     let mut previous: Option<LogEntry> = None;
@@ -55,7 +70,7 @@ pub(crate) fn verify(store: &Store) -> Result<Verified> {
         previous = entry;
     }
     if let Some(newest) =
-        newest.filter(|_| verifier.found.damage.is_empty() && store.local_dir().is_some())
+        newest.filter(|_| verifier.damage.is_empty() && store.local_dir().is_some())
     {
         let subset = verifier.subset(newest.entry.manifest)?;
         verifier.note(look_up_every_key(
@@ -65,13 +80,23 @@ pub(crate) fn verify(store: &Store) -> Result<Verified> {
             &std::env::temp_dir(),
         ))?;
     }
-    Ok(verifier.found)
+    match verifier.damage.len() {
+        0 => Ok(verifier.found),
+        faults => {
+            let s = if faults == 1 { "" } else { "s" };
+            Err(Error::new(
+                ErrorKind::FetchAgain,
+                format_args!("{store} is damaged: {faults} fault{s}"),
+            ))
+        }
+    }
 }
 
 impl Verifier<'_> {
     fn report(&mut self, damage: Error) {
-        if !self.found.damage.contains(&damage) {
-            self.found.damage.push(damage);
+        if !self.damage.contains(&damage) {
+            (self.on_damage)(&damage);
+            self.damage.push(damage);
         }
     }
 

@@ -6,6 +6,8 @@ use std::time::Duration;
 use clap::Args;
 use keyship_artifacts::{Error, Result};
 
+use super::parse_time;
+
 /// The variable that holds what the hosts prove to each other.
 pub(crate) const SECRET: &str = "KEYSHIP_CLUSTER_SECRET";
 /// Where Kubernetes, Slurm and AWS Batch put a task's number.
@@ -33,19 +35,12 @@ pub struct ClusterOptions {
     pub host_index: Option<u32>,
 
     /// How long to wait for the other hosts to start [default: 2m]
-    #[arg(long, value_name = "TIME", value_parser = parse_timeout, help_heading = "Cluster")]
+    #[arg(long, value_name = "TIME", value_parser = parse_time, help_heading = "Cluster")]
     pub connect_timeout: Option<Duration>,
 
     /// How long a host may be silent before the job is given up [default: 15s]
-    #[arg(long, value_name = "TIME", value_parser = parse_timeout, help_heading = "Cluster")]
+    #[arg(long, value_name = "TIME", value_parser = parse_time, help_heading = "Cluster")]
     pub host_timeout: Option<Duration>,
-}
-
-fn parse_timeout(text: &str) -> Result<Duration, String> {
-    let time = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
-    time.ok()
-        .filter(|time| *time >= Duration::from_secs(1))
-        .ok_or_else(|| "give a time of a second or more, as in 30s or 5m".into())
 }
 
 /// The hosts of a job that has several, and which of them this is.
@@ -66,6 +61,9 @@ impl Roster {
         variable: impl Fn(&str) -> Option<Vec<u8>>,
     ) -> Result<Option<Self>> {
         let variable = |name: &str| variable(name).filter(|value| !value.is_empty());
+        let connect_timeout =
+            timeout("connect", options.connect_timeout.unwrap_or(CONNECT_TIMEOUT))?;
+        let host_timeout = timeout("host", options.host_timeout.unwrap_or(HOST_TIMEOUT))?;
         let addresses: Vec<String> = options.hosts.iter().map(|host| host.trim().into()).collect();
         if addresses.is_empty() {
             let alone = "--host-index needs --hosts; list every host, as in --hosts a:7400,b:7400";
@@ -85,13 +83,7 @@ impl Roster {
                  the same long random value, such as one from `openssl rand -hex 32`"
             )));
         }
-        Ok(Some(Self {
-            addresses,
-            me,
-            secret,
-            connect_timeout: options.connect_timeout.unwrap_or(CONNECT_TIMEOUT),
-            host_timeout: options.host_timeout.unwrap_or(HOST_TIMEOUT),
-        }))
+        Ok(Some(Self { addresses, me, secret, connect_timeout, host_timeout }))
     }
 
     /// A host as messages name it.
@@ -104,6 +96,14 @@ impl Roster {
         let me = self.me;
         (0..self.addresses.len()).filter(move |&host| host != me)
     }
+}
+
+fn timeout(kind: &str, time: Duration) -> Result<Duration> {
+    Some(time).filter(|time| *time >= Duration::from_secs(1)).ok_or_else(|| {
+        Error::call(format_args!(
+            "--{kind}-timeout: give a time of a second or more, as in 30s or 5m"
+        ))
+    })
 }
 
 fn check_addresses(addresses: &[String]) -> Result<()> {

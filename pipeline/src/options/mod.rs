@@ -1,9 +1,12 @@
 //! What a user can ask of a build. The command line, a config file and a program all fill in
 //! the same structs.
+//!
+//! Start from `default()` and set fields, since any of them may gain more.
 
 mod cluster;
 mod resources;
 mod size;
+mod time;
 mod update;
 
 use std::path::PathBuf;
@@ -16,7 +19,11 @@ pub use cluster::ClusterOptions;
 pub(crate) use cluster::{Roster, SECRET, is_loopback};
 pub(crate) use resources::Resources;
 pub(crate) use size::{Size, parse_size};
+pub(crate) use time::parse_time;
 pub use update::UpdateOptions;
+
+/// Timely joins every worker to every other, which beyond this takes more than the rows do.
+const MOST_WORKERS: u32 = 1024;
 
 /// The options of [`build`](crate::build). Each field is the flag of the same name.
 #[derive(Args, Clone, Debug, Default)]
@@ -133,7 +140,7 @@ pub enum Routing {
 #[non_exhaustive]
 pub struct RunOptions {
     /// Worker threads on this host [default: one for each core]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=i64::from(MOST_WORKERS)))]
     pub workers: Option<u32>,
 
     /// The memory to use on this host, such as 512MiB; the rest is sorted on disk

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use keyship_artifacts::{Error, Result};
 
-use super::{RunOptions, Size};
+use super::{MOST_WORKERS, RunOptions, Size};
 
 const MIB: u64 = 1 << 20;
 const LEAST_MEMORY: u64 = MIB;
@@ -32,6 +32,11 @@ impl Resources {
             let memory = Size(memory);
             return Err(Error::call(format_args!(
                 "--memory {memory} is too little; give a unit, as in 512MiB"
+            )));
+        }
+        if let Some(workers) = options.workers.filter(|count| !(1..=MOST_WORKERS).contains(count)) {
+            return Err(Error::call(format_args!(
+                "--workers {workers}: give a number from 1 to {MOST_WORKERS}"
             )));
         }
         let cores = std::thread::available_parallelism().map_or(1, usize::from);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::{InputOptions, RunOptions};
+use super::{InputOptions, RunOptions, parse_time};
 
 /// The options of [`update`](crate::update) and [`follow`](crate::follow). Each field is the flag
 /// of the same name.
@@ -40,7 +40,7 @@ pub struct UpdateOptions {
 
     /// With --follow, how often to look for files. One is taken once it has not changed for as long
     /// [default: 1s]
-    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     pub interval: Option<Duration>,
 
     /// How the changes are read.
@@ -50,10 +50,4 @@ pub struct UpdateOptions {
     /// How the job runs.
     #[command(flatten, next_help_heading = "Running")]
     pub run: RunOptions,
-}
-
-fn parse_interval(text: &str) -> Result<Duration, String> {
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let time = seconds.or_else(|| humantime::parse_duration(text).ok());
-    time.filter(|time| !time.is_zero()).ok_or_else(|| "give a time such as 500ms or 30s".into())
 }

@@ -1,6 +1,5 @@
 //! The commit: creating the next log entry, if it is absent.
 
-use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use keyship_artifacts::log::{LogEntry, Reason};
@@ -9,8 +8,9 @@ use keyship_artifacts::{Digest, Error, ErrorKind, FORMAT, Result, Version, paths
 use keyship_store::Store;
 
 use super::lease::Lease;
-use super::objects::{self, failed_at, if_present};
-use super::versions::{format_time, reason_in_words};
+use super::objects::{self, Sizes};
+use super::versions::reason_in_words;
+use crate::inspect::format_time;
 
 /// The end of the log, which the next entry follows.
 #[derive(Clone, Debug, PartialEq)]
@@ -106,7 +106,7 @@ pub(super) async fn append(lease: &Lease, entry: &LogEntry) -> Result<bool> {
 /// Names a published version in `latest`. It may fail: readers probe past a hint that is behind.
 pub(super) async fn put_hint(store: &Store, version: Version) {
     if let Err(error) = objects::put(store, paths::LATEST, format!("{version}\n")).await {
-        tracing::warn!("{error}");
+        tracing::warn!(%error, "version {version} is published, but the hint to it is not");
     }
 }
 
@@ -144,21 +144,11 @@ pub(super) async fn put_manifest(store: &Store, manifest: &Manifest) -> Result<(
 
 /// The first file of `manifest` that is not in the store with its size.
 pub(super) async fn first_missing(store: &Store, manifest: &Manifest) -> Result<Option<String>> {
-    let mut listed = HashMap::new();
-    if store.local_dir().is_none() {
-        let files = objects::list(store, paths::SHARDS).await?;
-        listed.extend(files.into_iter().map(|file| (file.path, file.bytes)));
-    }
+    let sizes = Sizes::below(store, paths::SHARDS).await?;
     for shard in manifest.parts() {
         for (file, info) in shard.files() {
             let path = paths::shard_file(shard.id(), file);
-            let size = match store.local_dir().map(|dir| dir.join(&path)) {
-                Some(file) => {
-                    if_present(file.metadata()).map_err(failed_at(&file))?.map(|m| m.len())
-                }
-                None => listed.get(&path).copied(),
-            };
-            if size != Some(info.bytes) {
+            if sizes.of(&path)? != Some(info.bytes) {
                 return Ok(Some(path));
             }
         }

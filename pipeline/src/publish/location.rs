@@ -3,11 +3,11 @@
 use std::fmt;
 
 use keyship_artifacts::{Error, Result, paths};
-use keyship_store::Store;
+use keyship_store::{Settings, Store};
 
 /// Where a table lives: a directory or a URL. It prints without secrets.
 #[derive(Clone, Debug)]
-pub struct Location(pub(super) Store);
+pub struct Location(pub(crate) Store);
 
 impl Location {
     /// The table at `location`, with credentials from the environment. Sends no request.
@@ -17,13 +17,11 @@ impl Location {
 
     /// The table at `location`, with `settings` such as `("AWS_REGION", "eu-west-1")` in place
     /// of all the environment's variables.
-    pub fn open_with(location: &str, settings: &[(String, String)]) -> Result<Self> {
-        Store::open_with(location, settings).map(Self)
-    }
-
-    #[doc(hidden)]
-    pub fn of(store: Store) -> Self {
-        Self(store)
+    pub fn open_with(
+        location: &str,
+        settings: impl IntoIterator<Item = (impl fmt::Display, impl fmt::Display)>,
+    ) -> Result<Self> {
+        Store::connect(location, Some(&Settings::of(settings))).map(Self)
     }
 }
 
@@ -33,6 +31,11 @@ impl fmt::Display for Location {
     }
 }
 
+/// The table in a store that is open already.
+pub fn location_of(store: Store) -> Location {
+    Location(store)
+}
+
 /// Refuses the places that only follow another table.
 pub(super) async fn check_writable(store: &Store) -> Result<()> {
     if store.is_web() {
@@ -40,9 +43,6 @@ pub(super) async fn check_writable(store: &Store) -> Result<()> {
         return Err(Error::call(format!("{store}: a web server can only be read; {way_out}")));
     }
     let is_replica = match store.local_dir() {
-        Some(dir) if dir.exists() && !dir.is_dir() => {
-            return Err(Error::call(format!("{store}: this is a file, but a table is a folder")));
-        }
         Some(dir) => dir.join(paths::REPLICA_MARKER).exists(),
         None => store.read_if_present(paths::REPLICA_MARKER, u64::MAX).await?.is_some(),
     };

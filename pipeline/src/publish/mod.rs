@@ -20,18 +20,17 @@ mod commit;
 mod gates;
 mod gc;
 mod lease;
-mod location;
+pub(crate) mod location;
+mod new_folder;
 mod objects;
-mod publisher;
+pub(crate) mod publisher;
 mod rollback;
-mod ship;
+pub(crate) mod ship;
 mod versions;
 
 pub use gc::{GcOptions, GcReport, gc};
 pub use location::Location;
-#[doc(hidden)]
-pub use publisher::{NewVersion, Outcome, PublishOptions, Publisher};
+pub(crate) use publisher::{NewVersion, Outcome, PublishOptions, Publisher};
 pub use rollback::{ReleaseReport, RollbackOptions, RollbackReport, release, rollback};
-#[doc(hidden)]
-pub use ship::{StagedShard, Uploads};
+pub(crate) use ship::{StagedShard, Uploads};
 pub use versions::{VersionInfo, VersionState, versions};

@@ -1,6 +1,7 @@
 //! The few writing operations on a table, by its own paths and with our errors.
 
-use std::fs::File;
+use std::collections::HashMap;
+
 use std::io;
 use std::path::Path;
 use std::time::SystemTime;
@@ -9,6 +10,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use keyship_artifacts::{Digest, Error, Result};
 use keyship_store::Store;
+use keyship_store::local::{failed_at, if_present};
 use object_store::{ObjectStoreExt, PutMode};
 
 /// How many small files are read at once.
@@ -68,40 +70,34 @@ pub(super) fn random_id() -> Result<Digest> {
     Ok(Digest(u128::from_le_bytes(bytes)))
 }
 
-/// For `map_err`, on an operation on the local `path`.
-pub(super) fn failed_at(path: &Path) -> impl Fn(io::Error) -> Error {
-    move |error| Error::io(path.display(), &error)
-}
-
-/// The names in a local folder that need not exist.
-pub(super) fn names_in(dir: &Path) -> Result<Vec<String>> {
-    let Some(files) = if_present(std::fs::read_dir(dir)).map_err(failed_at(dir))? else {
-        return Ok(Vec::new());
-    };
-    let names = files.map(|file| Ok(file?.file_name().to_string_lossy().into_owned()));
-    names.collect::<io::Result<_>>().map_err(failed_at(dir))
-}
-
-pub(super) fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        result => result.map(Some),
-    }
-}
-
 /// Runs `make` once `dir` is there. Others remove such a folder whenever they leave it empty.
 pub(super) fn make_in<T>(dir: &Path, make: impl Fn() -> io::Result<T>) -> Result<T> {
     let attempt = || std::fs::create_dir_all(dir).and_then(|()| make());
     (0..10).find_map(|_| attempt().ok()).map_or_else(attempt, Ok).map_err(failed_at(dir))
 }
 
-/// Makes the names in `dir` survive a power cut, where the file system can.
-pub(super) fn sync_dir(dir: &Path) -> Result<()> {
-    use io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
-    match File::open(dir).and_then(|dir| dir.sync_all()) {
-        Err(error) if matches!(error.kind(), InvalidInput | PermissionDenied | Unsupported) => {
-            Ok(())
+/// The sizes of a table's files below one folder: listed once in a bucket, and else looked up.
+pub(super) enum Sizes<'a> {
+    Local(&'a Path),
+    Listed(HashMap<String, u64>),
+}
+
+impl<'a> Sizes<'a> {
+    pub(super) async fn below(store: &'a Store, folder: &str) -> Result<Self> {
+        if let Some(table) = store.local_dir() {
+            return Ok(Self::Local(table));
         }
-        result => result.map_err(failed_at(dir)),
+        let files = list(store, folder).await?;
+        Ok(Self::Listed(files.into_iter().map(|file| (file.path, file.bytes)).collect()))
+    }
+
+    pub(super) fn of(&self, path: &str) -> Result<Option<u64>> {
+        match self {
+            Self::Listed(sizes) => Ok(sizes.get(path).copied()),
+            Self::Local(table) => {
+                let file = table.join(path);
+                if_present(file.metadata().map(|found| found.len())).map_err(failed_at(&file))
+            }
+        }
     }
 }

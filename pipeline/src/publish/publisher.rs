@@ -1,7 +1,6 @@
 //! One writer's whole dealings with a table: read the base version, ship shards, commit.
 
-use std::fs::DirEntry;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use keyship_artifacts::log::{LogEntry, PatchInfo, Reason};
@@ -11,12 +10,13 @@ use keyship_artifacts::{Digest, Error, ErrorKind, Result, Version, paths};
 use keyship_store::{Published, Store, block_on};
 use tempfile::{TempDir, TempPath};
 
-use super::claim::{Side, names_of};
+use super::claim::names_of;
 use super::commit::{self, Head, is_damage};
+use super::gates;
 use super::lease::Lease;
 use super::location::check_writable;
+use super::new_folder::NewFolder;
 use super::ship::{Queue, Shipper, StagedShard, Uploads};
-use super::{gates, gc};
 
 /// How often a forced commit tries again on top of a version that got in before it.
 const MOST_RACES: usize = 100;
@@ -271,33 +271,5 @@ async fn read_base(store: &Store, head: Option<&Head>, repair: bool) -> Result<O
         Ok(manifest) => Ok(Some(Published { entry: entry.clone(), manifest })),
         Err(error) if repair && is_damage(&error) => Ok(None),
         Err(error) => Err(error),
-    }
-}
-
-/// A local table's folder that was absent or empty, and is left so if nothing is published.
-struct NewFolder {
-    store: Store,
-    /// The folders that we are about to make, innermost first.
-    absent: Vec<PathBuf>,
-    /// What we shipped into it.
-    names: Vec<String>,
-}
-
-impl NewFolder {
-    fn if_absent(store: &Store) -> Option<Self> {
-        let dir = store.local_dir()?;
-        let absent = dir.ancestors().take_while(|dir| !dir.exists()).map(Path::to_owned).collect();
-        // The other hosts of a cluster may have taken their leases already.
-        let is_lease = |file: DirEntry| file.file_name() == Side::Writer.folder();
-        let is_unused = dir.read_dir().map_or(true, |files| files.flatten().all(is_lease));
-        is_unused.then(|| Self { store: store.clone(), absent, names: Vec::new() })
-    }
-}
-
-impl Drop for NewFolder {
-    fn drop(&mut self) {
-        if block_on(gc::undo_first_build(&self.store, &self.names)) == Ok(true) {
-            self.absent.iter().try_for_each(std::fs::remove_dir).ok();
-        }
     }
 }

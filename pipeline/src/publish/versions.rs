@@ -2,7 +2,6 @@
 
 use std::collections::{HashMap, HashSet};
 
-use chrono::{DateTime, SecondsFormat};
 use futures::{StreamExt, TryStreamExt, stream};
 use keyship_artifacts::log::{LogEntry, Reason};
 use keyship_artifacts::{Digest, Result, Version};
@@ -12,6 +11,7 @@ use serde::Serialize;
 use super::Location;
 use super::commit::is_damage;
 use super::objects::SMALL_READS;
+use crate::inspect::format_time;
 
 /// Whether a version can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -116,11 +116,6 @@ pub(super) async fn entry_unless_damaged(
         Err(error) if is_damage(&error) => Ok(None),
         entry => entry,
     }
-}
-
-pub(super) fn format_time(ms_since_1970: u64) -> String {
-    let time = DateTime::from_timestamp_millis(ms_since_1970 as i64).unwrap_or_default();
-    time.to_rfc3339_opts(SecondsFormat::Millis, true)
 }
 
 pub(super) fn reason_in_words(reason: Reason) -> &'static str {

@@ -17,7 +17,7 @@ use keyship_artifacts::{KeyHash, Result};
 use super::memory::{HUGE_PAGE_BYTES, Memory};
 use super::radix::{self, SLOT_BYTES};
 use super::{HASH_BYTES, break_tie};
-use crate::dataflow::{Head, Record};
+use crate::batch::{Head, Record};
 
 const PILE_BYTES: usize = 512 << 10;
 /// With more places to write to at once than this, dealing itself misses the cache.

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 use keyship_artifacts::{KeyHash, Result};
 
-use crate::dataflow::{Batch, Head, Record};
+use crate::batch::{Batch, Head, Record};
 use arena::Arena;
 use runs::{Merge, Spill};
 

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use keyship_artifacts::{Error, KeyHash, Result};
 
 use super::HASH_BYTES;
-use crate::dataflow::Record;
+use crate::batch::Record;
 
 const WRITE_BYTES: usize = 1 << 20;
 /// Smaller reads than this cost more than another pass of merging.

@@ -10,7 +10,7 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::fs::File;
-use std::io::Read;
+
 use std::path::Path;
 
 use futures::{StreamExt, TryStreamExt, stream};
@@ -64,12 +64,8 @@ fn digest_of(name: &str) -> Result<Option<Digest>> {
     if name == "-" || is_url(name) || !Path::new(name).is_file() {
         return Ok(None);
     }
-    let failed = |error| Error::io(name, &error);
-    let mut file = File::open(name).map_err(failed)?;
-    let (mut hasher, mut buffer) = (FileHasher::default(), vec![0; 256 << 10]);
-    while let read @ 1.. = file.read(&mut buffer).map_err(failed)? {
-        hasher.update(&buffer[..read]);
-    }
+    let mut hasher = FileHasher::default();
+    File::open(name).and_then(|file| hasher.read(file)).map_err(|error| Error::io(name, &error))?;
     Ok(Some(hasher.finish().digest))
 }
 

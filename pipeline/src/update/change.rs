@@ -7,7 +7,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::dataflow::Record;
+use crate::batch::Record;
 
 const UPSERT: u64 = 1 << 63;
 const SEQUENCE_BYTES: usize = 16;

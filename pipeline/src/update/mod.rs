@@ -106,6 +106,9 @@ fn check_options(options: &UpdateOptions) -> Result<&str> {
         _ if options.op_column.is_some() && options.op_column == options.sequence => {
             "--op-column and --sequence name the same column; give each its own".into()
         }
+        _ if options.interval.is_some_and(|time| time.is_zero()) => {
+            "--interval: give a time such as 500ms or 30s".into()
+        }
         Some(location) => return Ok(location),
     };
     Err(Error::call(problem))

@@ -11,10 +11,10 @@ use keyship_artifacts::{Error, Result};
 use super::change::Stamp;
 use crate::Monitor;
 use crate::build::encode::Encoder;
+use crate::cells::describe_value;
 use crate::cells::{self, quoted};
 use crate::dataflow::{Crew, Outbox};
 use crate::input::{Block, Changes, Input, ListedFile, Wanted};
-use crate::inspect::print::describe_value;
 use crate::options::UpdateOptions;
 
 const DELETES: [&str; 2] = ["delete", "d"];

@@ -16,7 +16,7 @@ use keyship_artifacts::Result;
 use timely::communication::Allocator;
 
 use super::change::Stamp;
-use crate::dataflow::{Batch, Head, Record};
+use crate::batch::{Batch, Head, Record};
 use crate::sort::Sorter;
 
 /// What the dataflow takes for a change beside its key, and how many copies of the key it makes.

@@ -16,7 +16,7 @@ mod threads;
 pub use cache::HotCache;
 pub(crate) use rows::HotRows;
 #[cfg(feature = "remote")]
-pub(crate) use rows::{decode, encode};
+pub(crate) use rows::{UNSTORED_KEY_BYTES, decode, encode};
 
 /// What a cache of hot keys holds, and how well it serves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

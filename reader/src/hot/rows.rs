@@ -15,7 +15,7 @@ use crate::shards::{Found, Shards};
 /// Rows lie in hash order, so a shard's first few are a fair sample, and on few pages.
 const SAMPLED_ROWS: usize = 256;
 /// A guess, for a table that does not store its keys.
-const UNSTORED_KEY_BYTES: usize = 32;
+pub(crate) const UNSTORED_KEY_BYTES: usize = 32;
 
 impl Sink for RowBuffer {
     #[inline(always)]

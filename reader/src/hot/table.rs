@@ -1,9 +1,10 @@
 //! What a [`Table`] offers its user about hot keys.
 
-use keyship_artifacts::{Error, Result};
+use keyship_artifacts::Result;
 
 use super::HotStats;
 use crate::key::Key;
+use crate::refusal;
 use crate::table::Table;
 
 impl Table {
@@ -13,7 +14,7 @@ impl Table {
     /// It is an error if the table was opened without [`hot_keys`](crate::Options::hot_keys).
     pub fn preload(&self, keys: impl IntoIterator<Item: Key>) -> Result<()> {
         let Some(hot) = self.hot() else {
-            return Err(Error::call("the table has no cache to preload; open it with `hot_keys`"));
+            return Err(refusal::no_cache());
         };
         let shards = self.shards();
         for key in keys {
@@ -28,8 +29,7 @@ impl Table {
     }
 
     /// Caches this version's rows for the keys that are hot in `previous`.
-    #[doc(hidden)]
-    pub fn inherit_hot_keys(&self, previous: &Table) {
+    pub(crate) fn inherit_hot_keys(&self, previous: &Table) {
         let (Some(hot), Some(previous)) = (self.hot(), previous.hot()) else { return };
         for key in previous.0.keys() {
             // A key that cannot be read stays out, and its lookup reports why.

@@ -4,22 +4,25 @@
 
 mod part;
 mod read;
-mod scan;
+mod stored;
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::row::RowBuffer;
 use keyship_artifacts::schema::Column;
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, KeyHash, Result, Version};
-use keyship_store::{Published, Store};
+use keyship_store::{Published, Settings, Store, on_runtime};
 
-use self::part::{Part, on_runtime};
+use self::part::Part;
 use self::read::Want;
+pub use self::stored::StoredRemote;
 use crate::hot::{self, HotCache};
+use crate::refusal;
+use crate::stored::StoredRow;
 use crate::{ColumnHandle, ColumnRef, HotStats, Key, Row, Rows};
 
 /// One version of a table that stays in its store. Needs the feature `remote`.
@@ -28,16 +31,20 @@ use crate::{ColumnHandle, ColumnRef, HotStats, Key, Row, Rows};
 /// GET, checked against the shard's checksums. A table built with `--index sparse` takes least
 /// memory. It is cheap to clone, and its futures run on any executor.
 ///
-/// ```no_run
-/// # async fn read() -> keyship_reader::Result<()> {
-/// let users = keyship_reader::Remote::open("s3://bucket/tables/users").await?;
-/// if let Some(row) = users.get(42).await? {
-///     println!("{}", row.get::<&str>("name")?);
+/// ```
+/// # let url = "examples/airports";
+/// # keyship_store::block_on(async {
+/// // `url` is such as "s3://bucket/tables/airports".
+/// let airports = keyship_reader::Remote::open(url).await?;
+/// let row = airports.get("FRA").await?.expect("it is in the table");
+/// assert_eq!(row.get::<&str>("city")?, "Frankfurt");
+///
+/// for found in airports.get_many(["NRT", "SYD"]).await {
+///     assert!(found?.is_some());
 /// }
-/// for found in users.get_many([1, 2, 3]).await {
-///     println!("{:?}", found?);
-/// }
-/// # Ok(()) }
+/// # Ok::<(), keyship_reader::Error>(())
+/// # })?;
+/// # Ok::<(), keyship_reader::Error>(())
 /// ```
 #[derive(Clone)]
 pub struct Remote(Arc<Opened>);
@@ -50,12 +57,12 @@ struct Opened {
 }
 
 /// How to open a [`Remote`].
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct RemoteOptions {
     version: Option<Version>,
     hot_bytes: usize,
-    settings: Option<Vec<(String, String)>>,
+    settings: Option<Settings>,
 }
 
 impl RemoteOptions {
@@ -78,18 +85,13 @@ impl RemoteOptions {
         mut self,
         settings: impl IntoIterator<Item = (impl Display, impl Display)>,
     ) -> Self {
-        let owned = settings.into_iter().map(|(name, value)| (name.to_string(), value.to_string()));
-        self.settings = Some(owned.collect());
+        self.settings = Some(Settings::of(settings));
         self
     }
 
     /// Opens the table at `url`, which may also be a directory.
     pub async fn open(&self, url: impl AsRef<str>) -> Result<Remote> {
-        let store = match &self.settings {
-            Some(settings) => Store::open_with(url.as_ref(), settings)?,
-            None => Store::open(url.as_ref())?,
-        };
-        self.open_in(&store).await
+        self.open_in(&Store::connect(url.as_ref(), self.settings.as_ref())?).await
     }
 
     async fn open_in(&self, store: &Store) -> Result<Remote> {
@@ -155,7 +157,7 @@ impl Remote {
     ) -> impl Future<Output = Vec<Result<Option<Row<'_>>>>> + Send + use<'_, K> {
         let mut records = self.0.table.records(keys);
         if self.0.table.schema.scheme.plan.list {
-            records.fill(Err(Error::call("a key of this table can have many rows; use `get_all`")));
+            records.fill(Err(refusal::get_in_a_list()));
         }
         async {
             let found = self.look_up(records).await;
@@ -165,7 +167,8 @@ impl Remote {
 
     /// The rows of `key`, in the order of the input. A table that is not a list has one at most.
     pub async fn get_all(&self, key: impl Key) -> Result<Rows<'_>> {
-        self.get_all_of([key]).await.pop().unwrap_or(Ok(Vec::new())).map(Rows::collected)
+        let found = self.look_up(self.0.table.records([key])).await.pop();
+        found.unwrap_or(Ok(Vec::new())).map(Rows::collected)
     }
 
     /// The rows that have `value` in a column that the table was built `--also-by`. It takes one
@@ -174,10 +177,7 @@ impl Remote {
         let table = &self.0.table;
         let position = table.schema.resolve(&column)?;
         let Some((_, index)) = table.indexes.iter().find(|index| index.0 == position) else {
-            let name = &self.columns()[position].name;
-            return Err(Error::call(format_args!(
-                "the table has no index on column {name:?}; build it with --also-by {name:?}"
-            )));
+            return Err(refusal::no_index(&self.columns()[position].name));
         };
         let Some(cell) = index.record(&value)? else { return Ok(Rows::collected(Vec::new())) };
         let mut places = Vec::new();
@@ -216,7 +216,7 @@ impl Remote {
     /// [`Table::preload`](crate::Table::preload) does.
     pub async fn preload(&self, keys: impl IntoIterator<Item: Key>) -> Result<()> {
         if self.0.hot.is_none() {
-            return Err(Error::call("the table has no cache to preload; open it with `hot_keys`"));
+            return Err(refusal::no_cache());
         }
         let records = self
             .0
@@ -255,7 +255,7 @@ impl Remote {
 
     /// When this version was published.
     pub fn created(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_millis(self.0.entry.created_ms)
+        self.0.entry.created()
     }
 
     /// The number of rows.
@@ -272,15 +272,6 @@ impl Remote {
     /// no such value.
     pub fn shard_of(&self, key: impl Key) -> Result<Option<u32>> {
         Ok(self.0.table.record(&key)?.map(|key| self.0.table.shard_of(Want::Key(&key))))
-    }
-
-    /// [`Remote::get_all`] for many keys at once.
-    #[doc(hidden)]
-    pub async fn get_all_of(
-        &self,
-        keys: impl IntoIterator<Item: Key>,
-    ) -> Vec<Result<Vec<Row<'_>>>> {
-        self.look_up(self.0.table.records(keys)).await
     }
 
     /// The rows of each key record, from the cache or else from the store.
@@ -330,14 +321,5 @@ impl fmt::Debug for Remote {
         let mut remote = f.debug_struct("Remote");
         remote.field("store", &self.0.table.store).field("version", &self.version());
         remote.finish_non_exhaustive()
-    }
-}
-
-/// Leaves the settings out, since any may be a secret.
-impl fmt::Debug for RemoteOptions {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut options = f.debug_struct("RemoteOptions");
-        options.field("version", &self.version).field("hot_bytes", &self.hot_bytes);
-        options.finish_non_exhaustive()
     }
 }

@@ -1,8 +1,7 @@
 //! The shards of one manifest in a store, each with its directory once that has been fetched.
 
-use std::future::poll_fn;
 use std::ops::Range;
-use std::pin::pin;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -11,17 +10,18 @@ use futures::{StreamExt, stream};
 use keyship_artifacts::manifest::{Attachment, Manifest, ShardFile, ShardInfo};
 use keyship_artifacts::shard::{Directory, Scheme};
 use keyship_artifacts::{Error, FileInfo, Result, paths};
-use keyship_store::{Store, runtime};
+use keyship_store::{Store, on_runtime};
 use tokio::sync::OnceCell;
 
+use crate::hot::UNSTORED_KEY_BYTES;
+use crate::refusal;
 use crate::schema::Schema;
 use crate::{Key, Row};
 
 /// The shards whose directories are fetched at once, each with up to three requests.
 const LOADS_IN_FLIGHT: usize = 16;
-/// Guesses, for sizing a cache before any row was seen.
+/// A guess, for sizing a cache before any row was seen.
 const COMPRESSION_RATIO: u64 = 2;
-const UNSTORED_KEY_BYTES: u64 = 32;
 
 /// A table, or one of the indexes or linked tables that are attached to it.
 pub(super) struct Part {
@@ -31,16 +31,6 @@ pub(super) struct Part {
     pub(super) indexes: Vec<(usize, Part)>,
     links: Vec<(usize, Part)>,
     directories: Box<[OnceCell<Arc<Directory>>]>,
-}
-
-/// Runs `future` with keyship's runtime behind it, whatever executor polls it.
-pub(super) async fn on_runtime<F: Future>(future: F) -> F::Output {
-    let mut future = pin!(future);
-    poll_fn(|context| {
-        let _entered = runtime().enter();
-        future.as_mut().poll(context)
-    })
-    .await
 }
 
 async fn read_whole(store: &Store, shard: &ShardInfo, file: ShardFile) -> Result<Bytes> {
@@ -166,12 +156,9 @@ impl Part {
     /// The table that the column at `position` links to.
     pub(super) fn linked(&self, position: usize) -> Result<&Part> {
         let found = self.links.iter().find(|link| link.0 == position);
-        found.map(|(_, linked)| linked).ok_or_else(|| {
-            let name = &self.schema.columns[position].name;
-            Error::call(format_args!(
-                "column {name:?} is not a link; read it with `get`, or build the table with --link"
-            ))
-        })
+        found
+            .map(|(_, linked)| linked)
+            .ok_or_else(|| refusal::not_a_link(&self.schema.columns[position].name))
     }
 
     /// The number of keys, and about what one takes with its rows once they are unpacked.
@@ -183,7 +170,7 @@ impl Part {
         let Scheme { plan, shape, .. } = &*self.schema.scheme;
         let ratio = plan.codebook.as_ref().map_or(1, |_| COMPRESSION_RATIO);
         let unstored =
-            plan.keyless.map_or(0, |_| UNSTORED_KEY_BYTES) + shape.value.null_bytes as u64;
+            plan.keyless.map_or(0, |_| UNSTORED_KEY_BYTES as u64) + shape.value.null_bytes as u64;
         (keys, bytes.div_ceil(keys.max(1)).saturating_mul(ratio).saturating_add(unstored) as usize)
     }
 }

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use keyship_artifacts::{Result, Version};
-use keyship_store::{Store, display_location};
+use keyship_store::{Settings, Store, display_location};
 
+use super::Replica;
 use super::follower::Follower;
-use super::{Replica, Sidecar};
 use crate::Table;
 
 pub(super) type SwapHook = Box<dyn Fn(&Table) + Send + Sync>;
@@ -28,27 +28,28 @@ pub(super) struct Config {
 
 /// How to start a [`Replica`].
 ///
-/// ```no_run
+/// ```
 /// # use std::time::Duration;
-/// # fn main() -> keyship_reader::Result<()> {
-/// let replica = keyship_reader::Replica::builder("s3://bucket/tables/users", "/var/cache/users")
+/// # let (url, cache_dir) = ("examples/airports", tempfile::tempdir().unwrap());
+/// let replica = keyship_reader::Replica::builder(url, &cache_dir)
 ///     .poll_interval(Duration::from_secs(60))
 ///     .rate_limit(50_000_000)
-///     .validate(|table| match table.get(1)? {
+///     .validate(|table| match table.get("FRA")? {
 ///         Some(_) => Ok(()),
-///         None => Err("user 1 is missing".into()),
+///         None => Err("Frankfurt is missing".into()),
 ///     })
 ///     .on_swap(|table| println!("now serving version {}", table.version()))
 ///     .start()?;
-/// # Ok(()) }
+/// assert_eq!(replica.status().last_error, None);
+/// # Ok::<(), keyship_reader::Error>(())
 /// ```
 #[must_use]
 pub struct ReplicaBuilder {
     url: String,
     cache_dir: PathBuf,
-    settings: Option<Vec<(String, String)>>,
+    settings: Option<Settings>,
     on_swap: Option<SwapHook>,
-    config: Config,
+    pub(super) config: Config,
 }
 
 impl ReplicaBuilder {
@@ -134,8 +135,7 @@ impl ReplicaBuilder {
         mut self,
         settings: impl IntoIterator<Item = (impl Display, impl Display)>,
     ) -> Self {
-        let owned = settings.into_iter().map(|(name, value)| (name.to_string(), value.to_string()));
-        self.settings = Some(owned.collect());
+        self.settings = Some(Settings::of(settings));
         self
     }
 
@@ -150,18 +150,8 @@ impl ReplicaBuilder {
         Replica::start(follower, table, on_swap)
     }
 
-    /// For `keyship sync`, which drives the work itself.
-    #[doc(hidden)]
-    pub fn sidecar(mut self) -> Result<Sidecar> {
-        (self.config.is_sidecar, self.config.resident) = (true, Some(false));
-        self.follower().map(Sidecar::new)
-    }
-
-    fn follower(self) -> Result<Follower> {
-        let store = match &self.settings {
-            Some(settings) => Store::open_with(&self.url, settings)?,
-            None => Store::open(&self.url)?,
-        };
+    pub(super) fn follower(self) -> Result<Follower> {
+        let store = Store::connect(&self.url, self.settings.as_ref())?;
         Follower::new(store, &self.cache_dir, self.config)
     }
 }

@@ -17,25 +17,16 @@ use std::time::Duration;
 
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
-use keyship_artifacts::{Digest, Error, FORMAT, Result, Version, paths};
+use keyship_artifacts::{Digest, FORMAT, Result, Version, paths};
+use keyship_store::local::{failed_at, names_in};
 
-use super::link::{Link, Stored};
+use super::uplink::{Stored, Uplink};
 use crate::folder;
 use crate::subset::Subset;
 
 const LOCK: &str = "replica.lock";
 const INCOMING: &str = "replica.incoming";
 const LOCK_RETRY: Duration = Duration::from_millis(20);
-
-pub(super) fn failed_at(path: &Path) -> impl Fn(io::Error) -> Error {
-    move |error| Error::io(path.display(), &error)
-}
-
-/// The names in `folder`; none if it cannot be read.
-pub(super) fn names_in(folder: &Path) -> Vec<String> {
-    let files = fs::read_dir(folder).into_iter().flatten().flatten();
-    files.filter_map(|file| file.file_name().into_string().ok()).collect()
-}
 
 /// Puts a file, or a folder's names, on the disk.
 pub(super) fn flush(path: &Path) -> Result<()> {
@@ -90,7 +81,7 @@ impl Cache {
     }
 
     pub(super) fn manifest_digests(&self) -> Vec<Digest> {
-        let names = names_in(&self.root.join(paths::MANIFESTS));
+        let names = names_in(&self.root.join(paths::MANIFESTS)).unwrap_or_default();
         names.iter().filter_map(|name| name.strip_suffix(".json")?.parse().ok()).collect()
     }
 
@@ -128,11 +119,11 @@ impl Cache {
         })
     }
 
-    pub(super) fn lock(&self, link: &Link) -> Result<Writer<'_>> {
+    pub(super) fn lock(&self, uplink: &Uplink) -> Result<Writer<'_>> {
         loop {
             match self.try_lock()? {
                 Some(writer) => return Ok(writer),
-                None => link.sleep(LOCK_RETRY)?,
+                None => uplink.sleep(LOCK_RETRY)?,
             }
         }
     }

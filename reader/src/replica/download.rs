@@ -4,7 +4,7 @@
 //! got, and whoever comes next carries on from there.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,10 +13,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt, stream};
 use keyship_artifacts::{Digest, Error, FileHasher, FileInfo, Result};
+use keyship_store::local::failed_at;
 use keyship_store::runtime;
 
-use super::cache::failed_at;
-use super::link::Link;
+use super::uplink::Uplink;
 
 /// A multiple of 2 MiB, since a file that is written in such pieces can be mapped in huge pages.
 const RANGE_BYTES: u64 = 4 << 20;
@@ -44,34 +44,34 @@ impl Job {
 }
 
 /// Brings every target to its full length, verified and on the disk.
-pub(super) fn download(link: &Arc<Link>, jobs: &[Job]) -> Result<()> {
-    let spoilt = pass(link, jobs)?;
-    pass(link, &spoilt).map(drop)
+pub(super) fn download(uplink: &Arc<Uplink>, jobs: &[Job]) -> Result<()> {
+    let spoilt = pass(uplink, jobs)?;
+    pass(uplink, &spoilt).map(drop)
 }
 
 /// Returns the jobs that were resumed and came out wrong, which are worth one fresh start.
-fn pass(link: &Arc<Link>, jobs: &[Job]) -> Result<Vec<Job>> {
-    let (step, starts) = (range_bytes(link), jobs.iter().map(Job::done).collect::<Vec<_>>());
+fn pass(uplink: &Arc<Uplink>, jobs: &[Job]) -> Result<Vec<Job>> {
+    let (step, starts) = (range_bytes(uplink), jobs.iter().map(Job::done).collect::<Vec<_>>());
     let left = jobs.iter().zip(&starts).map(|(job, start)| job.bytes - start);
-    link.expected.store(left.fold(link.downloaded.load(Relaxed), u64::saturating_add), Relaxed);
-    if let Some(large) = jobs.iter().find(|job| link.store.is_web() && job.bytes > step) {
+    uplink.expected.store(left.fold(uplink.downloaded.load(Relaxed), u64::saturating_add), Relaxed);
+    if let Some(large) = jobs.iter().find(|job| uplink.store.is_web() && job.bytes > step) {
         // Only to learn whether the server knows ranges. A failure shows again below.
-        link.wait(link.piece(&large.path, 0..1, large.bytes))?.ok();
+        uplink.wait(uplink.piece(&large.path, 0..1, large.bytes))?.ok();
     }
-    let is_streamed = |job: &&Job| job.bytes > step && link.store.ignores_ranges();
+    let is_streamed = |job: &&Job| job.bytes > step && uplink.store.ignores_ranges();
     let (streamed, ranged): (Vec<_>, Vec<_>) =
         jobs.iter().zip(starts).partition(|(job, _)| is_streamed(job));
-    streamed.into_iter().try_for_each(|(job, _)| stream_whole(link, job))?;
+    streamed.into_iter().try_for_each(|(job, _)| stream_whole(uplink, job))?;
 
     let requests = ranged.iter().flat_map(|&(job, start)| {
-        ranges(start..job.bytes, step).map(move |range| request(link, job, range))
+        ranges(start..job.bytes, step).map(move |range| request(uplink, job, range))
     });
     let mut pieces = stream::iter(requests).buffered(RANGES_IN_FLIGHT);
     let (mut spoilt, mut flushes) = (Vec::new(), Vec::new());
     for &(job, start) in &ranged {
         let (mut output, mut is_lost) = (Output::open(job, start)?, false);
         for _ in ranges(start..job.bytes, step) {
-            match link.wait(pieces.next())?.expect("there is a piece for each range") {
+            match uplink.wait(pieces.next())?.expect("there is a piece for each range") {
                 Ok(piece) => output.write(&piece)?,
                 Err(error) if job.digest.is_some() => return Err(error),
                 Err(_) => is_lost = true,
@@ -84,7 +84,7 @@ fn pass(link: &Arc<Link>, jobs: &[Job]) -> Result<Vec<Job>> {
                 (true, _) => {}
                 (false, 0) => {
                     let cause = "its digest does not match the manifest's";
-                    return Err(Error::damaged(link.store.place(&job.path), cause));
+                    return Err(Error::damaged(uplink.store.place(&job.path), cause));
                 }
                 (false, _) => spoilt.push(job.clone()),
             }
@@ -94,14 +94,14 @@ fn pass(link: &Arc<Link>, jobs: &[Job]) -> Result<Vec<Job>> {
         }
     }
     for (job, flush) in flushes {
-        link.wait(flush)?.map_err(io::Error::other).flatten().map_err(failed_at(&job.target))?;
+        uplink.wait(flush)?.map_err(io::Error::other).flatten().map_err(failed_at(&job.target))?;
     }
     Ok(spoilt)
 }
 
 /// Under a rate limit, about a quarter of a second's worth.
-fn range_bytes(link: &Link) -> u64 {
-    match link.bytes_per_second {
+fn range_bytes(uplink: &Uplink) -> u64 {
+    match uplink.bytes_per_second {
         0 => RANGE_BYTES,
         rate => 1 << (rate / 4).clamp(SMALLEST_RANGE, RANGE_BYTES).ilog2(),
     }
@@ -116,17 +116,17 @@ fn ranges(whole: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> {
 
 /// Runs by itself while earlier pieces are written, and stops if it is dropped.
 fn request(
-    link: &Arc<Link>,
+    uplink: &Arc<Uplink>,
     job: &Job,
     range: Range<u64>,
 ) -> impl Future<Output = Result<Bytes>> + use<> {
-    let (link, path, size) = (link.clone(), job.path.clone(), job.bytes);
-    let wait = link.book(range.end - range.start);
+    let (uplink, path, size) = (uplink.clone(), job.path.clone(), job.bytes);
+    let wait = uplink.book(range.end - range.start);
     let (task, piece) = async move {
         if !wait.is_zero() {
             tokio::time::sleep(wait).await;
         }
-        link.piece(&path, range, size).await
+        uplink.piece(&path, range, size).await
     }
     .remote_handle();
     runtime().spawn(task);
@@ -134,17 +134,17 @@ fn request(
 }
 
 /// For a web server that knows no ranges.
-fn stream_whole(link: &Link, job: &Job) -> Result<()> {
+fn stream_whole(uplink: &Uplink, job: &Job) -> Result<()> {
     let Some(digest) = job.digest else { return Ok(()) };
     let expected = FileInfo { bytes: job.bytes, digest };
     if keyship_store::verify_local_file(&job.target, expected).is_ok() {
         return Ok(());
     }
     let Output { mut file, .. } = Output::open(job, 0)?;
-    link.wait(link.store.read_verified(&job.path, expected, |piece| {
-        link.count(piece.len());
-        std::thread::sleep(link.book(piece.len() as u64));
-        link.go_on()?;
+    uplink.wait(uplink.store.read_verified(&job.path, expected, |piece| {
+        uplink.count(piece.len());
+        std::thread::sleep(uplink.book(piece.len() as u64));
+        uplink.go_on()?;
         file.write_all(piece).map_err(failed_at(&job.target))
     }))??;
     file.sync_all().map_err(failed_at(&job.target))
@@ -166,10 +166,9 @@ impl<'a> Output<'a> {
         }
         let mut options = File::options();
         options.read(true).append(start < job.bytes || start == 0).create(start == 0);
-        let mut file = options.open(&job.target).map_err(&failed)?;
-        let mut buffer = vec![0; start.min(256 << 10) as usize];
-        while let read @ 1.. = file.read(&mut buffer).map_err(&failed)? {
-            hasher.update(&buffer[..read]);
+        let file = options.open(&job.target).map_err(&failed)?;
+        if start > 0 {
+            hasher.read(&file).map_err(&failed)?;
         }
         Ok(Self { job, file, hasher })
     }

@@ -9,16 +9,17 @@ use std::sync::Arc;
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
 use keyship_artifacts::{Digest, Error, FileInfo, Result, paths};
+use keyship_store::local::{failed_at, names_in};
 use keyship_store::verify_local_file;
 
-use super::cache::{Writer, failed_at, flush, names_in};
+use super::cache::{Writer, flush};
 use super::download::{Job, download};
-use super::link::Link;
+use super::uplink::Uplink;
 use crate::subset::Subset;
 
 /// The work of bringing one version into the folder.
 pub(super) struct Fetch<'a> {
-    pub(super) link: &'a Arc<Link>,
+    pub(super) uplink: &'a Arc<Uplink>,
     pub(super) writer: &'a Writer<'a>,
     pub(super) entry: &'a LogEntry,
     pub(super) manifest: &'a Manifest,
@@ -28,7 +29,7 @@ impl Fetch<'_> {
     pub(super) fn run(&self, subset: &Subset) -> Result<()> {
         let (cache, mut lacking) = (self.writer.cache, Vec::new());
         for shard in subset.parts(self.manifest) {
-            self.link.go_on()?;
+            self.uplink.go_on()?;
             lacking.extend(cache.verify(shard).is_err().then_some(shard));
         }
         self.keep_staged(&lacking)?;
@@ -63,7 +64,7 @@ impl Fetch<'_> {
     }
 
     fn download_whole(&self, shards: &[&ShardInfo]) -> Result<()> {
-        download(self.link, &shards.iter().flat_map(|shard| self.jobs(shard)).collect::<Vec<_>>())
+        download(self.uplink, &shards.iter().flat_map(|shard| self.jobs(shard)).collect::<Vec<_>>())
     }
 
     /// Keeps what earlier attempts left of `shards`, and nothing else.
@@ -71,7 +72,7 @@ impl Fetch<'_> {
         let wanted: HashSet<_> =
             shards.iter().map(|shard| self.writer.staged(shard.id())).collect();
         let incoming = self.writer.incoming();
-        for path in names_in(&incoming).iter().map(|name| incoming.join(name)) {
+        for path in names_in(&incoming)?.iter().map(|name| incoming.join(name)) {
             if !wanted.contains(&path) {
                 fs::remove_file(&path)
                     .or_else(|_| fs::remove_dir_all(&path))
@@ -92,7 +93,7 @@ impl Fetch<'_> {
             }
         }
         for Job { target, bytes, digest, .. } in lacking.iter().flat_map(|shard| self.jobs(shard)) {
-            self.link.go_on()?;
+            self.uplink.go_on()?;
             let Some(digest) = digest else { continue };
             let is_sound =
                 |path: &&PathBuf| verify_local_file(path, FileInfo { bytes, digest }).is_ok();

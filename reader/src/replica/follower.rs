@@ -12,11 +12,12 @@ use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{IndexCoding, Manifest};
 use keyship_artifacts::{Error, ErrorKind, Result, Version, paths};
 use keyship_store::Store;
+use keyship_store::local::failed_at;
 
 use super::builder::Config;
-use super::cache::{Cache, Writer, failed_at};
+use super::cache::{Cache, Writer};
 use super::fetch::Fetch;
-use super::link::{Link, Stored};
+use super::uplink::{Stored, Uplink};
 use crate::subset::Subset;
 use crate::{Table, folder};
 
@@ -47,7 +48,7 @@ struct Failure {
 
 pub(super) struct Follower {
     pub(super) config: Config,
-    link: Arc<Link>,
+    uplink: Arc<Uplink>,
     cache: Cache,
     /// The store as the marker names it.
     source: String,
@@ -65,6 +66,7 @@ impl Follower {
                 "{shown}: a replica is kept in a local folder; name the table first and the folder second"
             )));
         }
+        keyship_store::check_path(&cache_dir.to_string_lossy())?;
         let absolute = |path: &Path| std::path::absolute(path).map_err(failed_at(path));
         let source = match store.local_dir() {
             Some(dir) => absolute(dir)?.display().to_string(),
@@ -72,7 +74,7 @@ impl Follower {
         };
         Ok(Self {
             source: source.trim_end_matches('/').into(),
-            link: Arc::new(Link::new(store, config.bytes_per_second)),
+            uplink: Arc::new(Uplink::new(store, config.bytes_per_second)),
             cache: Cache { root: absolute(cache_dir)? },
             config,
             served: None,
@@ -81,8 +83,8 @@ impl Follower {
         })
     }
 
-    pub(super) fn link(&self) -> Arc<Link> {
-        self.link.clone()
+    pub(super) fn uplink(&self) -> Arc<Uplink> {
+        self.uplink.clone()
     }
 
     /// The version to start with: the store's, or else the best that the folder has.
@@ -109,7 +111,7 @@ impl Follower {
         let newest =
             refused.filter(|_| self.config.pin.is_none()).map_or(0, |entry| entry.version.0);
         for version in (1..newest).rev().take(VERSIONS_TO_FALL_BACK as usize) {
-            if let Ok(Some(wanted)) = self.link.wait(self.link.entry(Version(version)))?
+            if let Ok(Some(wanted)) = self.uplink.wait(self.uplink.entry(Version(version)))?
                 && let Ok(table) = self.obtain(&wanted, Effort::Refresh)
             {
                 return Ok(self.serve(wanted.0, table));
@@ -126,9 +128,12 @@ impl Follower {
 
     fn sync_within(&mut self, effort: Effort, patience: Duration) -> Result<Option<Table>> {
         let synced = self.wanted(patience).and_then(|wanted| self.move_to(wanted, effort));
-        let error = synced.as_ref().err().filter(|_| !self.link.is_stopped());
-        let before = std::mem::replace(&mut self.link.health().last_error, error.cloned());
-        if let Some(error) = error.filter(|&error| Some(error) != before.as_ref()) {
+        let error = synced.as_ref().err().filter(|_| !self.uplink.is_stopped());
+        let before = std::mem::replace(&mut self.uplink.health().last_error, error.cloned());
+        // A sidecar's caller gets the error itself.
+        if let Some(error) = error.filter(|&error| Some(error) != before.as_ref())
+            && !self.config.is_sidecar
+        {
             tracing::warn!(table = self.source, %error, "cannot follow the table");
         }
         synced
@@ -137,28 +142,32 @@ impl Follower {
     /// The entry of the version that should be served.
     fn wanted(&self, patience: Duration) -> Result<Stored<LogEntry>> {
         // Read before the store, since another process may be ahead of us by the time it answers.
-        let (local, link) = (self.cache.newest(), &self.link);
+        let (local, uplink) = (self.cache.newest(), &self.uplink);
         let look = async {
-            let latest = link.latest().await?;
+            let latest = uplink.latest().await?;
             let version = self.config.pin.unwrap_or(latest);
             match &self.served {
                 // A pin holds even if the table is made anew.
                 Some((entry, _)) if self.config.pin == Some(entry.version) => {
                     Ok((entry.clone(), entry.encode().into()))
                 }
-                _ => link.entry(version).await?.ok_or_else(|| {
+                _ => uplink.entry(version).await?.ok_or_else(|| {
                     Error::call(format_args!(
                         "{}: there is no version {version}; the newest is {latest}",
-                        link.store
+                        uplink.store
                     ))
                 }),
             }
         };
         let silent = |_| {
-            Error::retry(format_args!("{}: no answer in {patience:?}; try again later", link.store))
+            Error::retry(format_args!(
+                "{}: no answer in {patience:?}; try again later",
+                uplink.store
+            ))
         };
-        let wanted =
-            link.wait(async { tokio::time::timeout(patience, look).await })?.map_err(silent)??;
+        let wanted = uplink
+            .wait(async { tokio::time::timeout(patience, look).await })?
+            .map_err(silent)??;
         let (entry, root) = (&wanted.0, self.cache.root.display());
         let Some(local) = local.as_ref().or(self.served.as_ref().map(|(entry, _)| entry)) else {
             return Ok(wanted);
@@ -174,7 +183,7 @@ impl Follower {
         if local.version > entry.version && self.config.pin.is_none() {
             return Err(Error::retry(format_args!(
                 "{}: its newest version is {}, but {root} has {} already; wait for a stale mirror to catch up, or pin the version to go back",
-                link.store, entry.version, local.version
+                uplink.store, entry.version, local.version
             )));
         }
         Ok(wanted)
@@ -283,7 +292,7 @@ impl Follower {
             return self.approve(table);
         }
         self.is_littered = true;
-        let writer = match self.cache.lock(&self.link) {
+        let writer = match self.cache.lock(&self.uplink) {
             Ok(writer) => writer,
             // A folder that is baked into an image may be read-only.
             Err(error) => return self.approve(adopt(self).ok_or(error)?),
@@ -294,15 +303,15 @@ impl Follower {
         let (manifest, bytes) = match self.cache.manifest(entry.manifest) {
             Some(local) => local,
             None => {
-                self.link.wait(self.link.manifest(entry.manifest))??.ok_or_else(|| {
-                    match self.config.pin {
-                        Some(version) => self.link.store.collected(version),
-                        None => self.link.store.missing(&paths::manifest(entry.manifest)),
-                    }
-                })?
+                self.uplink.wait(self.uplink.manifest(entry.manifest))??.ok_or_else(
+                    || match self.config.pin {
+                        Some(version) => self.uplink.store.collected(version),
+                        None => self.uplink.store.missing(&paths::manifest(entry.manifest)),
+                    },
+                )?
             }
         };
-        Fetch { link: &self.link, writer: &writer, entry, manifest: &manifest }
+        Fetch { uplink: &self.uplink, writer: &writer, entry, manifest: &manifest }
             .run(&self.subset(&manifest))?;
         writer.install_manifest(
             entry.manifest,
@@ -330,7 +339,7 @@ impl Follower {
         }
         writer.mark(&self.source)?;
         // Either our own mark shows through the store, or the two were named the wrong way round.
-        let is_original = || self.link.wait(self.link.store.size(paths::REPLICA_MARKER));
+        let is_original = || self.uplink.wait(self.uplink.store.size(paths::REPLICA_MARKER));
         if local.is_some() && matches!(is_original(), Ok(Ok(Some(_)))) {
             return refuse("this looks like the table itself, and not a copy of it");
         }
@@ -348,13 +357,13 @@ impl Follower {
             held.subset
                 .parts(&manifest)
                 .iter()
-                .try_for_each(|shard| self.link.go_on().and(self.cache.verify(shard)))?;
+                .try_for_each(|shard| self.uplink.go_on().and(self.cache.verify(shard)))?;
         }
         let options = Table::options().huge_pages(is_resident).hot_keys(self.config.hot_bytes);
         let table = options.open_held(&self.cache.root, held, manifest)?;
         if !self.config.is_sidecar {
             table.shards().visit(&|shard| {
-                self.link.go_on()?;
+                self.uplink.go_on()?;
                 if is_resident { shard.check_all() } else { Ok(()) }
             })?;
         }
@@ -371,7 +380,7 @@ impl Follower {
                 ErrorKind::Review,
                 format_args!(
                     "{}: the validator refused version {}: {why}; publish a mended version, or roll back",
-                    self.link.store,
+                    self.uplink.store,
                     table.version()
                 ),
             )),

@@ -8,12 +8,12 @@ mod cache;
 mod download;
 mod fetch;
 mod follower;
-mod link;
 mod patches;
 mod serving;
 mod sidecar;
 mod status;
 mod tidy;
+mod uplink;
 
 use std::cell::Cell;
 use std::fmt;
@@ -30,10 +30,10 @@ use keyship_artifacts::{Error, Result, Version};
 pub use self::builder::ReplicaBuilder;
 use self::builder::SwapHook;
 use self::follower::{Effort, Follower};
-use self::link::Link;
 use self::serving::Serving;
 pub use self::sidecar::Sidecar;
 pub use self::status::ReplicaStatus;
+use self::uplink::Uplink;
 use crate::Table;
 
 /// How soon after a swap the old version is first looked at, to be freed. The wait then doubles.
@@ -46,18 +46,18 @@ const SLOWEST_TIDY: Duration = Duration::from_secs(2);
 /// in. Whatever fails, the last good version keeps serving, also after a restart. It needs no
 /// async runtime, and works inside one. Clones share the thread, which ends with the last of them.
 ///
-/// ```no_run
+/// ```
 /// use keyship_reader::Replica;
 ///
-/// # fn main() -> keyship_reader::Result<()> {
-/// let replica = Replica::builder("s3://bucket/tables/users", "/var/cache/users").start()?;
+/// # let (url, cache_dir) = ("examples/airports", tempfile::tempdir().unwrap());
+/// // `url` is such as "s3://bucket/tables/airports".
+/// let replica = Replica::builder(url, &cache_dir).start()?;
 ///
 /// // For each request:
 /// let table = replica.snapshot();
-/// if let Some(row) = table.get(42)? {
-///     println!("version {}: {}", table.version(), row.get::<&str>("name")?);
-/// }
-/// # Ok(()) }
+/// let row = table.get("FRA")?.expect("it is in the table");
+/// assert_eq!((table.version(), row.get("city")?), (1, "Frankfurt"));
+/// # Ok::<(), keyship_reader::Error>(())
 /// ```
 #[derive(Clone)]
 pub struct Replica {
@@ -67,7 +67,7 @@ pub struct Replica {
 
 struct Shared {
     current: ArcSwap<Serving>,
-    link: Arc<Link>,
+    uplink: Arc<Uplink>,
     work: Mutex<Work>,
     on_swap: Option<SwapHook>,
 }
@@ -80,7 +80,7 @@ struct Work {
 
 /// Ends the thread when it is dropped.
 struct Poller {
-    link: Arc<Link>,
+    uplink: Arc<Uplink>,
     wake: mpsc::Sender<()>,
     thread: Option<JoinHandle<()>>,
 }
@@ -101,10 +101,10 @@ impl Replica {
     }
 
     fn start(follower: Follower, table: Table, on_swap: Option<SwapHook>) -> Result<Self> {
-        let (link, interval) = (follower.link(), follower.config.poll_interval);
+        let (uplink, interval) = (follower.uplink(), follower.config.poll_interval);
         let shared = Arc::new(Shared {
             current: ArcSwap::from_pointee(Serving::new(&table)),
-            link: link.clone(),
+            uplink: uplink.clone(),
             work: Mutex::new(Work { follower, retired: Vec::new() }),
             on_swap,
         });
@@ -112,7 +112,7 @@ impl Replica {
         let thread = thread::Builder::new().name("keyship-replica".into());
         let thread = thread.spawn(move || polled.poll(interval, &woken));
         let thread = thread.map_err(|error| Error::io("starting the replica's thread", &error))?;
-        Ok(Self { shared, poller: Arc::new(Poller { link, wake, thread: Some(thread) }) })
+        Ok(Self { shared, poller: Arc::new(Poller { uplink, wake, thread: Some(thread) }) })
     }
 
     /// The version that is being served. It takes no lock, and what it returns never changes.
@@ -153,7 +153,7 @@ impl Replica {
 
     /// What is served and how following goes. It does not wait for a download.
     pub fn status(&self) -> ReplicaStatus {
-        ReplicaStatus::new(&self.snapshot(), &self.shared.link)
+        ReplicaStatus::new(&self.snapshot(), &self.shared.uplink)
     }
 
     fn update(&self, sync: impl FnOnce(&mut Follower) -> Result<Option<Table>>) -> Result<Table> {
@@ -200,7 +200,7 @@ impl Shared {
 
     fn poll(&self, interval: Duration, woken: &mpsc::Receiver<()>) {
         let (mut polled, mut wait, mut pause) = (Instant::now(), jittered(interval), FIRST_TIDY);
-        while !self.link.is_stopped() {
+        while !self.uplink.is_stopped() {
             if polled.elapsed() >= wait {
                 // The error is in the status and in the log.
                 self.update(|follower| follower.sync(Effort::Poll)).ok();
@@ -222,7 +222,7 @@ fn jittered(interval: Duration) -> Duration {
 
 impl Drop for Poller {
     fn drop(&mut self) {
-        self.link.stop();
+        self.uplink.stop();
         self.wake.send(()).ok();
         // The last clone may be one that the swap hook had.
         let thread = self.thread.take().filter(|own| own.thread().id() != thread::current().id());
@@ -233,7 +233,7 @@ impl Drop for Poller {
 impl fmt::Debug for Replica {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut replica = f.debug_struct("Replica");
-        replica.field("store", &self.shared.link.store).field("status", &self.status()).finish()
+        replica.field("store", &self.shared.uplink.store).field("status", &self.status()).finish()
     }
 }
 

@@ -12,8 +12,9 @@ use keyship_artifacts::log::{LogEntry, PatchInfo};
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
 use keyship_artifacts::shard::Scheme;
 use keyship_artifacts::{Digest, Error, Result, Version, paths};
+use keyship_store::local::failed_at;
 
-use super::cache::{failed_at, flush};
+use super::cache::flush;
 use super::download::{Job, download};
 use super::fetch::Fetch;
 use crate::internal::{Access, MappedShard, load_scheme, patch};
@@ -57,21 +58,21 @@ impl Fetch<'_> {
         for &(patch, digest) in chains.iter().flat_map(|chain| &chain.steps) {
             if !shapes.contains_key(&patch.to) && !asked.contains(&digest) {
                 asked.push(digest);
-                if let Ok(Some((manifest, _))) = self.link.wait(self.link.manifest(digest))? {
+                if let Ok(Some((manifest, _))) = self.uplink.wait(self.uplink.manifest(digest))? {
                     self.add_shapes(&manifest, &mut shapes);
                 }
             }
         }
         chains.retain(|chain| chain.steps.iter().all(|(patch, _)| shapes.contains_key(&patch.to)));
         let steps = chains.iter().flat_map(|chain| &chain.steps);
-        download(self.link, &steps.map(|(patch, _)| self.job(patch)).collect::<Vec<_>>())?;
+        download(self.uplink, &steps.map(|(patch, _)| self.job(patch)).collect::<Vec<_>>())?;
 
         let mut made = std::collections::HashSet::new();
         for chain in &chains {
             match self.apply(chain, &shapes) {
                 Ok(()) => drop(made.insert(chain.shard.id())),
                 Err(error) => {
-                    self.link.go_on()?;
+                    self.uplink.go_on()?;
                     tracing::warn!(shard = %chain.shard.id(), %error, "a patch failed; fetching the shard whole");
                 }
             }
@@ -113,7 +114,7 @@ impl Fetch<'_> {
             {
                 return Ok(found);
             }
-            let Ok(Some((earlier, bytes))) = self.link.wait(self.link.entry(before))? else {
+            let Ok(Some((earlier, bytes))) = self.uplink.wait(self.uplink.entry(before))? else {
                 return Ok(found);
             };
             (entry, overhead) = (earlier, overhead + bytes.len() as u64);
@@ -142,7 +143,7 @@ impl Fetch<'_> {
         let incoming = self.writer.incoming();
         let (mut folder, mut made) = (self.writer.cache.shard(chain.start()), None);
         for (step, _) in chain.steps.iter().rev() {
-            self.link.go_on()?;
+            self.uplink.go_on()?;
             let (scheme, number, info) = &shapes[&step.from];
             let old =
                 MappedShard::open(scheme.clone(), *number, info, &folder, Access::Sequential)?;
@@ -150,7 +151,7 @@ impl Fetch<'_> {
             let output = tempfile::tempdir_in(&incoming).map_err(failed_at(&incoming))?;
             if patch::apply(&old, &job.target, scheme, *number, output.path())? != *expected {
                 return Err(Error::damaged(
-                    self.link.store.place(&job.path),
+                    self.uplink.store.place(&job.path),
                     "it makes another shard",
                 ));
             }

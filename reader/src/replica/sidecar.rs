@@ -7,16 +7,18 @@ use std::time::{Duration, Instant};
 use keyship_artifacts::Result;
 
 use super::follower::{Effort, Follower};
-use super::link::Link;
-use super::{SLOWEST_TIDY, jittered};
+use super::uplink::Uplink;
+use super::{ReplicaBuilder, SLOWEST_TIDY, jittered};
 use crate::Table;
 
 /// Keeps a folder fresh for other processes.
 pub struct Sidecar(Follower);
 
 impl Sidecar {
-    pub(super) fn new(follower: Follower) -> Self {
-        Self(follower)
+    /// Follows what `builder` describes, but loads no rows and starts no thread.
+    pub fn new(mut builder: ReplicaBuilder) -> Result<Self> {
+        (builder.config.is_sidecar, builder.config.resident) = (true, Some(false));
+        builder.follower().map(Self)
     }
 
     /// Brings the folder up to date, and returns its version if that changed. The first call
@@ -37,7 +39,7 @@ impl Sidecar {
 
     /// Tells any thread the bytes downloaded so far, and what the running download makes of that.
     pub fn meter(&self) -> impl Fn() -> (u64, u64) + Send + Sync + use<> {
-        let link: Arc<Link> = self.0.link();
-        move || (link.downloaded.load(Relaxed), link.expected.load(Relaxed))
+        let uplink: Arc<Uplink> = self.0.uplink();
+        move || (uplink.downloaded.load(Relaxed), uplink.expected.load(Relaxed))
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use keyship_artifacts::Error;
 
-use super::link::Link;
+use super::uplink::Uplink;
 use crate::Table;
 
 /// What a [`Replica`](crate::Replica) serves, and how following goes.
@@ -27,15 +27,15 @@ pub struct ReplicaStatus {
 }
 
 impl ReplicaStatus {
-    pub(super) fn new(table: &Table, link: &Link) -> Self {
-        let health = link.health();
+    pub(super) fn new(table: &Table, uplink: &Uplink) -> Self {
+        let health = uplink.health();
         Self {
             version: table.version(),
             age: table.created().elapsed().unwrap_or_default(),
             newest_seen: health.newest_seen.map(|version| version.0),
             last_contact: health.last_contact,
             last_error: health.last_error.clone(),
-            bytes_downloaded: link.downloaded.load(Relaxed),
+            bytes_downloaded: uplink.downloaded.load(Relaxed),
         }
     }
 }

@@ -4,12 +4,13 @@
 //! an exclusive lock and before its shards. Only names that a replica would write are touched.
 
 use std::collections::HashSet;
-use std::fs::{self, File, TryLockError};
+use std::fs;
 
 use keyship_artifacts::manifest::ShardFile;
 use keyship_artifacts::{Digest, Result, paths};
+use keyship_store::local::{names_in, remove_unless_open};
 
-use super::cache::{Writer, failed_at, names_in};
+use super::cache::Writer;
 use crate::folder;
 use crate::subset::{self, Subset};
 
@@ -27,7 +28,8 @@ impl Writer<'_> {
         }
         let is_needed = |digest| [newest, served].contains(&Some(digest));
         for digest in digests {
-            if is_needed(digest) || !self.remove_unless_open(digest)? {
+            let manifest = cache.root.join(paths::manifest(digest));
+            if is_needed(digest) || !remove_unless_open(&manifest, false)? {
                 kept.push(digest);
             } else {
                 thorough = true;
@@ -39,22 +41,11 @@ impl Writer<'_> {
         Ok(!kept.into_iter().all(is_needed))
     }
 
-    fn remove_unless_open(&self, digest: Digest) -> Result<bool> {
-        let path = self.cache.root.join(paths::manifest(digest));
-        // NFS grants an exclusive lock only on a file that is open for writing.
-        let file =
-            File::options().read(true).write(true).open(&path).or_else(|_| File::open(&path));
-        let file = file.map_err(failed_at(&path))?;
-        if matches!(file.try_lock(), Err(TryLockError::WouldBlock)) {
-            return Ok(false);
-        }
-        self.remove(&paths::manifest(digest)).map(|()| true)
-    }
-
     fn remove_all_but(&self, kept: &[Digest]) -> Result<()> {
         let cache = self.cache;
         let digests_in = |folder| {
             names_in(&cache.root.join(folder))
+                .unwrap_or_default()
                 .into_iter()
                 .filter_map(|name| name.parse::<Digest>().ok())
         };
@@ -77,7 +68,7 @@ impl Writer<'_> {
             fs::remove_dir(cache.shard(id)).ok();
         }
         // A copied table brings its patches along.
-        for name in names_in(&cache.root.join(paths::PATCHES)) {
+        for name in names_in(&cache.root.join(paths::PATCHES))? {
             if let Some((Ok(from), Ok(to))) =
                 name.split_once('-').map(|(a, b)| (a.parse(), b.parse()))
             {

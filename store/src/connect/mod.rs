@@ -46,14 +46,6 @@ pub fn open_url(url: &str) -> Result<(Arc<dyn ObjectStore>, Path)> {
     connect(url, &Settings::from_env()).map(|connection| (connection.objects, connection.path))
 }
 
-/// [`open_url`] with `settings` in place of the environment's variables.
-pub fn open_url_with(
-    url: &str,
-    settings: &[(String, String)],
-) -> Result<(Arc<dyn ObjectStore>, Path)> {
-    connect(url, &Settings::new(settings)).map(|connection| (connection.objects, connection.path))
-}
-
 pub(crate) fn connect(location: &str, settings: &Settings) -> Result<Connection> {
     crate::runtime::start()?;
     if let Some(path) = local_path(location)? {
@@ -131,8 +123,7 @@ mod tests {
 
     /// Opening sends no request, so none of these reaches any address.
     fn refusal(url: &str, settings: &[(&str, &str)]) -> Option<String> {
-        let owned = settings.iter().map(|&(name, value)| (name.into(), value.into()));
-        open_url_with(url, &owned.collect::<Vec<_>>()).err().map(|error| error.to_string())
+        connect(url, &Settings::of(settings.iter().copied())).err().map(|error| error.to_string())
     }
 
     #[test]

@@ -5,8 +5,7 @@
 
 use std::error::Error as StdError;
 use std::fmt;
-use std::future::poll_fn;
-use std::pin::pin;
+
 use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
@@ -18,7 +17,7 @@ use object_store::client::{
 };
 use object_store::{ClientOptions, HeaderValue};
 
-use crate::runtime;
+use crate::on_runtime;
 use crate::settings::Settings;
 
 /// What a web URL carries besides its place. It is added here, where no message can quote it.
@@ -114,17 +113,16 @@ impl HttpService for Service {
         self.log_in(&mut request);
 
         // A pooled connection must not belong to a caller's runtime, which may stop or block.
-        let mut sending = pin!(client.execute(request));
-        let sent = poll_fn(|context| {
-            let _entered = runtime().enter();
-            sending.as_mut().poll(context)
-        });
-        let response = sent.await.map_err(|error| no_answer(&host, &error))?;
+        let response =
+            on_runtime(client.execute(request)).await.map_err(|error| no_answer(&host, &error))?;
         if response.status().is_success() {
             return Ok(response);
         }
         let (head, body) = response.into_parts();
         let summary = redact(summarize(&start_of(body).await), &secrets);
+        if head.status.is_server_error() || head.status == 429 {
+            tracing::warn!("{host} answered {}", head.status);
+        }
         Ok(HttpResponse::from_parts(head, summary.into()))
     }
 }
@@ -137,6 +135,8 @@ fn no_answer(host: &str, error: &HttpError) -> HttpError {
         let message = format!("{host}: {cause}; set SSL_CERT_FILE to the authority that signed it");
         return HttpError::new(HttpErrorKind::Unknown, Error::call(message));
     }
+    // The retries can take half a minute, which should not pass in silence.
+    tracing::warn!("no answer from {host}: {cause}");
     let message = format!("no answer from {host}: {cause}; check the address, or try again later");
     HttpError::new(HttpErrorKind::Request, Error::retry(message))
 }

@@ -4,7 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::LazyLock;
 
-use super::bits::{BitWriter, MAX_FIELD_BITS, low_bits, unzigzag, zigzag};
+use super::bits::{MAX_FIELD_BITS, unzigzag, zigzag};
+use crate::bits::{BitWriter, low_bits};
 
 /// The largest node with a Huffman code: the paper's `hmax`.
 const HUFFMAN_KEYS: usize = 64;
@@ -227,7 +228,7 @@ mod tests {
                 let (mut writer, mut bytes) = (BitWriter::default(), Vec::new());
                 CODES.write(keys, left, &mut writer);
                 let length = writer.position() as u32;
-                writer.push_word(u64::MAX);
+                writer.push(u64::MAX, 64);
                 writer.finish(&mut |part| bytes.extend(part));
                 let read = CODES.read(keys as u64, peek(&bytes, 0).unwrap());
                 assert_eq!(read, Some((left as u64, length)), "{left} of {keys}");

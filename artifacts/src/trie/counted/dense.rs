@@ -1,8 +1,9 @@
 //! One bucket of the dense index: a trie down to single keys.
 
-use super::bits::{BitWriter, peek};
+use super::bits::peek;
 use super::codes::{CODES, Codes, STRIDE_KEYS, split_top};
 use super::write::Entry;
+use crate::bits::BitWriter;
 
 impl Entry for u64 {
     const HASHES: u64 = 1;
@@ -12,7 +13,7 @@ impl Entry for u64 {
     }
 
     fn write_plain(self, out: &mut BitWriter) {
-        out.push_word(self);
+        out.push(self, 64);
     }
 }
 

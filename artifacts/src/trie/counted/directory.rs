@@ -1,6 +1,7 @@
 //! Where each bucket starts: an anchor for every 32, and a correction for each.
 
-use super::bits::{BitWriter, MAX_FIELD_BITS, low_bits, peek, unzigzag, zigzag};
+use super::bits::{MAX_FIELD_BITS, peek, unzigzag, zigzag};
+use crate::bits::{BitWriter, low_bits};
 
 const BUCKETS_PER_ANCHOR: u64 = 32;
 const ANCHOR_BYTES: usize = 16;
@@ -55,15 +56,15 @@ pub(super) fn write(starts: &[Start], bucket_entries: u32, out: &mut BitWriter) 
     let widest = corrections.clone().fold((0, 0), |all, one| (all.0 | one.0, all.1 | one.1));
     let [rank_width, bit_width] = [widest.0, widest.1].map(|all| u64::BITS - all.leading_zeros());
 
-    out.pad_to_byte();
+    out.align();
     for (rank, bit) in corrections {
         out.push(rank, rank_width);
         out.push(bit, bit_width);
     }
-    out.pad_to_byte();
+    out.align();
     for anchor in &anchors {
-        out.push_word(anchor.rank);
-        out.push_word(anchor.bit);
+        out.push(anchor.rank, 64);
+        out.push(anchor.bit, 64);
     }
     out.push(bucket_entries.into(), 32);
     out.push(slope.into(), 16);

@@ -3,11 +3,12 @@
 use std::ops::Range;
 use std::sync::LazyLock;
 
-use super::bits::{low_bits, peek};
+use super::bits::peek;
 use super::codes::CODES;
 use super::directory::Directory;
 use super::sparse::{UsualTail, Walk};
 use super::{HASH_BITS, dense, entry_count};
+use crate::bits::low_bits;
 use crate::hash::scale;
 
 /// The layout of one index file. Its methods take the bytes that it was parsed from.

@@ -3,8 +3,9 @@
 //! The paper counts keys in this form too, which measures 1.14 bits a key at 8 keys a block before
 //! any directory. A lookup needs only to count the boundaries between blocks, so those are counted.
 
-use super::bits::{BitWriter, low_bits, peek, unzigzag, zigzag};
+use super::bits::{peek, unzigzag, zigzag};
 use super::write::Entry;
+use crate::bits::{BitWriter, low_bits};
 use crate::hash::scale;
 
 /// The most zeros in a unary code, and the longest tail. Random hashes come nowhere near.
@@ -25,8 +26,8 @@ impl Entry for Boundary {
     }
 
     fn write_plain(self, out: &mut BitWriter) {
-        out.push_word(self.before);
-        out.push_word(self.after);
+        out.push(self.before, 64);
+        out.push(self.after, 64);
     }
 }
 

@@ -1,9 +1,9 @@
 //! Writes the index in one pass over the sorted hashes, holding one bucket at a time.
 
-use super::bits::BitWriter;
 use super::directory::{self, Start};
 use super::sparse::UsualTail;
 use super::{HASH_BITS, dense, entry_count, sparse};
+use crate::bits::BitWriter;
 use crate::hash::scale;
 
 /// A lookup skips half a bucket. This is about the smallest that stays under 2.52 bits a key.

@@ -2,7 +2,7 @@
 
 use keyship_artifacts::manifest::MAX_ROW_BYTES;
 use keyship_artifacts::schema::{Column, DataType};
-use keyship_artifacts::value::{push_item, push_list};
+use keyship_artifacts::value::{push_item, push_list, pushed_items};
 
 use super::{not_finite, syntax};
 use crate::cells::{self, ParseError, Spelling, escaped, quoted};
@@ -102,7 +102,7 @@ fn push_nested(
         DataType::List(item_type) => {
             let mut items = Vec::new();
             syntax::parts(json, |_, item| push_part(item_type, item, &mut items))?;
-            push_list(out, item_type, crate::input::block::items(&items));
+            push_list(out, item_type, pushed_items(&items));
         }
         DataType::Struct(fields) => {
             let (mut values, mut expected) = (vec![None; fields.len()], 0);

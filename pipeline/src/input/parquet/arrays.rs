@@ -6,9 +6,7 @@ use arrow_buffer::{BooleanBuffer, Buffer, NullBuffer, OffsetBuffer};
 use arrow_schema::DataType as Arrow;
 use keyship_artifacts::manifest::MAX_ROW_BYTES;
 use keyship_artifacts::schema::DataType;
-use keyship_artifacts::value::{push_item, push_list};
-
-use crate::input::block::items;
+use keyship_artifacts::value::{push_item, push_list, pushed_items};
 
 const MILLIS_A_DAY: i64 = 86_400_000;
 
@@ -148,7 +146,7 @@ impl Values {
                 _ => {
                     let mut listed = Vec::new();
                     range(offsets).try_for_each(|item| push_part(values, item, &mut listed))?;
-                    push_list(out, item_type, items(&listed));
+                    push_list(out, item_type, pushed_items(&listed));
                 }
             },
             Layout::Map(offsets, pair) => {

@@ -1,10 +1,9 @@
 //! From a value of one type to a cell of another, if that loses nothing.
 
 use keyship_artifacts::schema::DataType;
-use keyship_artifacts::value::{Value, push_item, push_list};
+use keyship_artifacts::value::{Value, push_item, push_list, pushed_items};
 
 use crate::cells::{self, Spelling, escaped, quoted};
-use crate::input::block::items;
 
 /// Appends `value` as a cell of `target`, or returns false for a null.
 pub(super) fn convert(
@@ -43,7 +42,7 @@ pub(super) fn convert(
             for item in list {
                 push_part(item.map_err(said)?, item_type, &mut listed)?;
             }
-            push_list(out, item_type, items(&listed));
+            push_list(out, item_type, pushed_items(&listed));
         }
         (Value::Map(pairs), T::Map(key_type, value_type)) => {
             for pair in pairs {

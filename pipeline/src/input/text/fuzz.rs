@@ -18,7 +18,6 @@ type Rows = Vec<(Origin, Vec<Vec<u8>>)>;
 ///
 /// # Panics
 /// If the size of the splits changes the rows or the error.
-#[doc(hidden)]
 pub fn check_text_splitting(bytes: &[u8]) {
     let (bytes, len) = (Bytes::copy_from_slice(bytes), bytes.len() as u64);
     let source = Source { name: "fuzz".into(), len, place: Place::Memory(bytes.clone()) };

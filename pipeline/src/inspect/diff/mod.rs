@@ -11,7 +11,7 @@ use std::path::Path;
 use keyship_artifacts::{Result, Version};
 use keyship_store::Store;
 
-use crate::dataflow::{Batch, Head, Record};
+use crate::batch::{Batch, Head, Record};
 use crate::sort::{Sorter, Turn};
 use side::Side;
 

@@ -6,9 +6,10 @@ use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
 use keyship_artifacts::{Digest, Result};
+use keyship_store::local::{failed_at, if_present, names_in};
 
 use super::{DeadClaim, Side, Survey, lines_of};
-use crate::publish::objects::{failed_at, if_present, make_in, names_in, random_id};
+use crate::publish::objects::{make_in, random_id};
 
 pub(super) struct LockedClaim {
     table: PathBuf,

@@ -9,8 +9,9 @@ use std::time::SystemTime;
 use keyship_artifacts::manifest::ShardFile;
 use keyship_artifacts::{Digest, Result, paths};
 use keyship_store::Store;
+use keyship_store::local::{failed_at, if_present, names_in};
 
-use crate::publish::objects::{self, Listed, failed_at, if_present, names_in};
+use crate::publish::objects::{self, Listed};
 
 /// The folders of files that versions name.
 pub(super) const FOLDERS: [&str; 3] = [paths::MANIFESTS, paths::SHARDS, paths::PATCHES];

@@ -1,31 +1,15 @@
 //! What gc does only in a local table: respect open readers, and clear away killed writers' files.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self};
 use std::path::{Path, PathBuf};
 
 use keyship_artifacts::{Digest, Result, paths};
 use keyship_store::Store;
+use keyship_store::local::{failed_at, if_present, names_in};
 
 use super::inventory::{self, FOLDERS};
 use crate::publish::claim::{Claim, Side};
-use crate::publish::objects::{failed_at, if_present, names_in};
 use crate::publish::ship::STAGING;
-
-/// Removes a manifest unless an open `Table` holds it, and returns whether none does.
-pub(super) fn remove_unless_open(manifest: &Path, dry_run: bool) -> Result<bool> {
-    // NFS grants an exclusive lock only on a file that is open for writing.
-    let opened = File::options().read(true).write(true).open(manifest);
-    let opened = opened.or_else(|_| File::open(manifest));
-    let Some(file) = if_present(opened).map_err(failed_at(manifest))? else { return Ok(true) };
-    // Where locks do not work, readers have only the grace period, as in a bucket.
-    if matches!(file.try_lock(), Err(TryLockError::WouldBlock)) {
-        return Ok(false);
-    }
-    if !dry_run {
-        if_present(fs::remove_file(manifest)).map_err(failed_at(manifest))?;
-    }
-    Ok(true)
-}
 
 /// Removes files and emptied folders. A folder that holds a stranger's file stays.
 pub(super) fn remove(table: &Path, files: &[String]) -> Result<()> {

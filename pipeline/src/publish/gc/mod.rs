@@ -11,6 +11,7 @@ mod retention;
 use std::time::{Duration, SystemTime};
 
 use keyship_artifacts::{Result, paths};
+use keyship_store::local::{remove_unless_open, sync_dir};
 use keyship_store::{Store, block_on};
 use serde::Serialize;
 
@@ -49,6 +50,8 @@ pub struct GcReport {
     pub versions_collected: Vec<u64>,
     /// The versions that were due, but that a running writer or an open reader is using.
     pub versions_in_use: Vec<u64>,
+    /// The versions that only the grace period keeps.
+    pub versions_in_grace: Vec<u64>,
     /// Shards, abandoned ones included.
     pub shards_deleted: u64,
     /// Patches.
@@ -71,6 +74,7 @@ pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
             return Err(store.no_table());
         }
         let unfinished = store.local_dir().map(local::unfinished_puts).transpose()?;
+        let versions_in_grace = retention.in_grace(options.keep, &condemned);
         retention.spare_kept(&mut condemned).await?;
         spare_recent(&mut retention, &mut condemned, options.grace).await?;
         let due = retention.versions_of(&condemned).await?;
@@ -89,7 +93,7 @@ pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
         sweep.delete_the_rest(&condemned).await?;
         sweep.clear_away_the_dead(&leases, &unfinished.unwrap_or_default()).await?;
 
-        let mut report = sweep.report;
+        let mut report = GcReport { versions_in_grace, ..sweep.report };
         for (version, manifest) in due {
             match condemned.contains_key(&manifest) {
                 true => report.versions_collected.push(version.0),
@@ -142,12 +146,12 @@ impl Sweep<'_> {
         };
         let mut open = Vec::new();
         for name in manifests {
-            if !local::remove_unless_open(&table.join(&name), self.claim.is_none())? {
+            if !remove_unless_open(&table.join(&name), self.claim.is_none())? {
                 open.push(name);
             }
         }
         if self.claim.is_some() && table.join(paths::MANIFESTS).is_dir() {
-            objects::sync_dir(&table.join(paths::MANIFESTS))?;
+            sync_dir(&table.join(paths::MANIFESTS))?;
         }
         Ok(open)
     }

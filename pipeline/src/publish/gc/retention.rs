@@ -55,6 +55,16 @@ impl<'a> Retention<'a> {
         self.kept.is_empty()
     }
 
+    /// The versions, oldest first, that are `stored` and share no manifest with the newest `keep`.
+    pub(super) fn in_grace(&self, keep: u64, stored: &Inventory) -> Vec<u64> {
+        let (newest, older) = self.kept.split_at(self.kept.len().min(keep as usize));
+        let would_go = |entry: &&LogEntry| {
+            newest.iter().all(|kept| kept.manifest != entry.manifest)
+                && stored.contains_key(&paths::manifest(entry.manifest))
+        };
+        older.iter().rev().filter(would_go).map(|entry| entry.version.0).collect()
+    }
+
     /// Spares what the kept versions need.
     pub(super) async fn spare_kept(&mut self, condemned: &mut Inventory) -> Result<()> {
         if let Some(newest) = self.kept.first().map(|entry| paths::manifest(entry.manifest))

@@ -12,6 +12,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use keyship_artifacts::manifest::{ShardFile, ShardInfo};
 use keyship_artifacts::{Digest, Error, FileInfo, Result, paths};
+use keyship_store::local::failed_at;
 use keyship_store::{Store, verify_local_file};
 use serde::Serialize;
 use tempfile::TempDir;
@@ -22,7 +23,7 @@ pub(super) use self::staging::STAGING;
 use self::staging::Staging;
 use super::commit::is_damage;
 use super::lease::Lease;
-use super::objects::{self, failed_at, if_present};
+use super::objects::Sizes;
 
 /// A shard whose files are written and closed.
 #[derive(Debug)]
@@ -182,19 +183,11 @@ impl Shipper {
     async fn wanted_files(&self, shard: &ShardInfo) -> Result<Vec<(ShardFile, FileInfo)>> {
         let (store, folder) = (self.store(), paths::shard(shard.id()));
         self.protect(&folder).await?;
-        let listed = match store.local_dir() {
-            Some(_) => Vec::new(),
-            None => objects::list(store, &folder).await?,
-        };
+        let sizes = Sizes::below(store, &folder).await?;
         let mut wanted = Vec::new();
         for (file, info) in shard.files() {
             let path = paths::shard_file(shard.id(), file);
-            let size = match store.local_dir().map(|dir| dir.join(&path)) {
-                Some(file) => {
-                    if_present(file.metadata()).map_err(failed_at(&file))?.map(|m| m.len())
-                }
-                None => listed.iter().find(|file| file.path == path).map(|file| file.bytes),
-            };
+            let size = sizes.of(&path)?;
             if size != Some(info.bytes) || (self.repair && !self.is_sound(&path, info).await?) {
                 self.tally().uploads.files_repaired += u64::from(size.is_some());
                 wanted.push((file, info));

@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use keyship_artifacts::{Error, FileHasher, Result};
+use keyship_store::local::failed_at;
 use object_store::MultipartId;
 use object_store::multipart::MultipartStore;
 use tokio::sync::SemaphorePermit;
 
 use super::Shipper;
 use crate::publish::claim::name_of_upload;
-use crate::publish::objects::{self, failed_at};
+use crate::publish::objects;
 
 /// Above S3's least of 5 MiB, and small enough to be sent again without regret.
 const PART_BYTES: u64 = 8 << 20;

@@ -1,0 +1,94 @@
+//! Gives each row its stored form, and notes what the rows have in common.
+
+use super::malformed;
+use crate::Result;
+use crate::compress::{FieldCoding, Packer};
+use crate::hash::signature;
+use crate::shard::{Layout, Scheme, SortedRow};
+
+/// The stored key, the nulls, and the rest of the stored value.
+pub(super) type Stored<'a> = (&'a [u8], &'a [u8], &'a [u8]);
+
+pub(super) struct Storer<'a> {
+    pub(super) scheme: &'a Scheme,
+    packer: Option<Packer<'a>>,
+    key: Vec<u8>,
+    body: Vec<u8>,
+    pub(super) seen: Seen,
+}
+
+impl<'a> Storer<'a> {
+    pub(super) fn new(scheme: &'a Scheme, codings: &'a [FieldCoding]) -> Self {
+        let (packer, none) = (scheme.packer(codings), Sizes(usize::MAX, 0));
+        let seen = Seen { has_nulls: false, key_sizes: none, body_sizes: none };
+        Self { scheme, packer, key: Vec::new(), body: Vec::new(), seen }
+    }
+
+    #[inline(always)]
+    pub(super) fn store<'r>(&'r mut self, row: SortedRow<'r>) -> Result<Stored<'r>> {
+        let shape = &self.scheme.shape;
+        let (nulls, mut body) =
+            row.value.split_at_checked(shape.value.null_bytes).ok_or_else(malformed)?;
+        let mut key = row.key;
+        if let Some(bits) = self.scheme.plan.keyless {
+            self.key.clear();
+            self.key.extend(&signature(key, bits).to_le_bytes()[..bits.div_ceil(8).into()]);
+            key = &self.key;
+        } else if let Some(packer) = self.packer {
+            if !row.repeats_key {
+                self.key.clear();
+                packer.pack(&shape.key, &[], key, &mut self.key).ok_or_else(malformed)?;
+            }
+            key = &self.key;
+        }
+        if let Some(packer) = self.packer {
+            self.body.clear();
+            packer.pack(&shape.value, nulls, body, &mut self.body).ok_or_else(malformed)?;
+            body = &self.body;
+        }
+        self.seen.observe((key, nulls, body));
+        Ok((key, nulls, body))
+    }
+
+    pub(super) fn observed(&self) -> Layout {
+        Layout {
+            has_nulls: self.seen.has_nulls,
+            key_bytes: self.seen.key_sizes.one_size(),
+            value_bytes: self.seen.body_sizes.one_size(),
+            codings: self.packer.map(|packer| packer.codings.to_vec()).unwrap_or_default(),
+        }
+    }
+}
+
+pub(super) struct Seen {
+    has_nulls: bool,
+    key_sizes: Sizes,
+    body_sizes: Sizes,
+}
+
+impl Seen {
+    #[inline(always)]
+    pub(super) fn observe(&mut self, (key, nulls, body): Stored<'_>) {
+        self.has_nulls |= match nulls {
+            [byte] => *byte != 0,
+            _ => nulls.iter().any(|&byte| byte != 0),
+        };
+        self.key_sizes.observe(key);
+        self.body_sizes.observe(body);
+    }
+}
+
+/// The least and the greatest of some sizes.
+#[derive(Clone, Copy)]
+struct Sizes(usize, usize);
+
+impl Sizes {
+    #[inline(always)]
+    fn observe(&mut self, bytes: &[u8]) {
+        *self = Self(self.0.min(bytes.len()), self.1.max(bytes.len()));
+    }
+
+    fn one_size(self) -> Option<u32> {
+        (self.0 == self.1).then_some(self.0 as u32)
+    }
+}

@@ -1,0 +1,35 @@
+//! Values and keys as messages show them.
+
+use keyship_artifacts::Result;
+use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::value::Value;
+
+use super::write_json;
+
+/// A key in a message is cut here.
+const DESCRIBED_CHARS: usize = 200;
+
+/// `value` as JSON, for a message.
+pub(crate) fn describe_value(value: Value<'_>) -> String {
+    let mut json = Vec::new();
+    write_json(&mut json, value).ok();
+    let text = String::from_utf8_lossy(&json);
+    let cut = text.char_indices().nth(DESCRIBED_CHARS);
+    cut.map_or_else(|| text.to_string(), |(at, _)| format!("{}...", &text[..at]))
+}
+
+/// One column of a key record.
+pub(crate) fn key_value<'a>(scheme: &'a Scheme, column: usize, key: &'a [u8]) -> Result<Value<'a>> {
+    Value::decode(&scheme.plan.columns[column].data_type, scheme.shape.fields[column].cell(key))
+}
+
+/// A key record as JSON, for a message.
+pub(crate) fn describe_key(scheme: &Scheme, key: &[u8]) -> String {
+    let part = |&column: &usize| {
+        key_value(scheme, column, key).map_or_else(|_| "?".into(), describe_value)
+    };
+    match &scheme.plan.key.iter().map(part).collect::<Vec<_>>()[..] {
+        [only] => only.clone(),
+        parts => format!("[{}]", parts.join(",")),
+    }
+}

@@ -1,0 +1,6 @@
+//! A build: its rows, options and limits.
+
+mod combinations;
+mod limits;
+mod rows;
+mod size_options;

@@ -1,0 +1,6 @@
+//! One job on several processes.
+
+mod configs;
+mod faults;
+mod fixture;
+mod jobs;

@@ -1,0 +1,6 @@
+//! Whatever happens to a stored file, a reader call or a command gives the right answer or an
+//! error that names the file.
+
+mod commands;
+mod fixture;
+mod reader;

@@ -1,0 +1,276 @@
+//! The recipes of the tables in `tests/golden/`: the commands that made each, and the rows that it
+//! must hold. The rows come from formulas and files, never from keyship. A recipe never changes.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use keyship_tests::Sandbox;
+use serde_json::{Value, json};
+use xxhash_rust::xxh3::xxh3_64;
+
+pub(crate) fn golden(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("golden").join(name)
+}
+
+/// One version of a table.
+#[derive(Clone)]
+pub(crate) struct Step {
+    /// The command that publishes it, where `TABLE` is the table and `in.jsonl` holds `input`.
+    line: String,
+    input: Vec<Value>,
+    /// Its rows, with times as counts, binaries as lists of bytes, and maps as lists of pairs.
+    pub rows: Vec<Value>,
+    /// Its rows as the command line prints them.
+    pub printed: Vec<Value>,
+}
+
+pub(crate) struct Recipe {
+    pub name: &'static str,
+    pub key: Vec<&'static str>,
+    flags: &'static str,
+    pub versions: Vec<Step>,
+}
+
+impl Recipe {
+    fn new(name: &'static str, key: &'static str, flags: &'static str) -> Self {
+        Self { name, key: key.split(',').collect(), flags, versions: vec![] }
+    }
+
+    fn step(mut self, line: &str, input: Vec<Value>, rows: Vec<Value>) -> Self {
+        self.versions.push(Step { line: line.into(), input, printed: rows.clone(), rows });
+        self
+    }
+
+    fn build_line(&self, input: &str) -> String {
+        format!("build {input} --to TABLE --key {} {}", self.key.join(","), self.flags)
+    }
+
+    fn build(self, rows: impl IntoIterator<Item = Value>) -> Self {
+        let (line, rows) = (self.build_line("in.jsonl"), Vec::from_iter(rows));
+        self.step(&line, rows.clone(), rows)
+    }
+
+    fn parquet(mut self, name: &str) -> Self {
+        let [rows, printed] = ["plain", "printed"].map(|form| {
+            let text = fs::read_to_string(golden(&format!("inputs/{name}.{form}.jsonl"))).unwrap();
+            text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        });
+        let line = self.build_line(&format!("{name}.parquet"));
+        self.versions.push(Step { line, input: vec![], rows, printed });
+        self
+    }
+
+    /// Publishes every version with today's binary, to the folder `self.name`.
+    pub(crate) fn run(&self, sandbox: &Sandbox) {
+        for name in ["types.parquet", "intervals.parquet"] {
+            sandbox.write(name, fs::read(golden("inputs").join(name)).unwrap());
+        }
+        for step in &self.versions {
+            // Columns in the order of their names, whichever map serde_json is built with.
+            let line = |row: &Value| {
+                serde_json::to_string(&BTreeMap::from_iter(row.as_object().unwrap())).unwrap()
+                    + "\n"
+            };
+            sandbox.write("in.jsonl", step.input.iter().map(line).collect::<String>());
+            sandbox.run(&step.line.replace("TABLE", self.name)).ok();
+        }
+    }
+
+    pub(crate) fn path(&self) -> PathBuf {
+        golden("format-1").join(self.name)
+    }
+
+    /// What follows each use of `flag`.
+    pub(crate) fn flag(&self, flag: &str) -> Vec<&'static str> {
+        let words: Vec<_> = self.flags.split_whitespace().collect();
+        words.windows(2).filter(|pair| pair[0] == flag).map(|pair| pair[1]).collect()
+    }
+
+    /// `rows` as they are stored: in a keyless table, without the key's columns.
+    pub(crate) fn stored(&self, rows: &[Value]) -> Vec<Value> {
+        let mut rows = rows.to_vec();
+        for row in rows.iter_mut().filter(|_| !self.flag("--keyless").is_empty()) {
+            row.as_object_mut().unwrap().retain(|name, _| !self.key.contains(&name.as_str()));
+        }
+        rows
+    }
+
+    /// Each key with its rows, or a sample of very many; and then some absent keys with none.
+    pub(crate) fn lookups(&self, rows: &[Value]) -> Vec<Lookup> {
+        let lookups = grouped(rows, &self.key);
+        let other = |part: &Value| match part.as_str() {
+            Some(text) => json!(format!("{text}?")),
+            None => json!(part.as_i64().unwrap_or(0) ^ 1 << 14),
+        };
+        let absent = lookups.iter().take(100).map(|(key, _)| {
+            let (last, first) = key.split_last().unwrap();
+            ([first, &[other(last)]].concat(), vec![])
+        });
+        // A signature of no bits cannot tell that a key is absent.
+        let mut absent: Vec<_> = absent.filter(|_| self.flag("--keyless") != ["0"]).collect();
+        let present: HashSet<_> = lookups.iter().map(|(key, _)| key).collect();
+        absent.retain(|(key, _)| !present.contains(key));
+        let step = lookups.len().div_ceil(2500);
+        lookups.into_iter().step_by(step).chain(absent).collect()
+    }
+}
+
+/// The parts of a key, and its rows.
+pub(crate) type Lookup = (Vec<Value>, Vec<Value>);
+
+/// `rows` by their values in `columns`, leaving out those with a null there.
+pub(crate) fn grouped(rows: &[Value], columns: &[&str]) -> Vec<Lookup> {
+    let mut groups = BTreeMap::<String, Lookup>::new();
+    for row in rows.iter().filter(|row| columns.iter().all(|&name| !row[name].is_null())) {
+        let key: Vec<_> = columns.iter().map(|&name| row[name].clone()).collect();
+        groups.entry(format!("{key:?}")).or_insert((key, vec![])).1.push(row.clone());
+    }
+    groups.into_values().collect()
+}
+
+/// `rows` in an order that depends on nothing but what they hold.
+pub(crate) fn sorted(rows: impl IntoIterator<Item = Value>) -> Vec<Value> {
+    let mut rows = Vec::from_iter(rows);
+    rows.iter_mut().for_each(Value::sort_all_objects);
+    rows.sort_by_cached_key(Value::to_string);
+    rows
+}
+
+/// A number below `bound` that looks random.
+fn mix(i: u64, bound: u64) -> u64 {
+    xxh3_64(&(!i).to_le_bytes()) % bound
+}
+
+fn letters(i: u64, below: u64) -> String {
+    "abcdefg".chars().cycle().skip(i as usize % 7).take(mix(i, below) as usize).collect()
+}
+
+/// Rows with a value of a few bytes, whose keys are the `uint16` that `wanted` picks by their hash.
+fn by_hash(count: usize, wanted: fn(u64) -> bool) -> impl Iterator<Item = Value> {
+    let keys = (0..=u16::MAX).filter(move |key| wanted(xxh3_64(&key.to_le_bytes())));
+    keys.take(count).map(|key| json!({"k": key, "v": mix(key.into(), 256)}))
+}
+
+/// Rows of which half have one hash. XXH3 multiplies the second word of a 32-byte key by the
+/// difference between the first word and its own secret.
+fn colliding() -> impl Iterator<Item = Value> {
+    let first = |i: u64| if i < 70 { 0xbe4b_a423_396c_feb8 } else { i };
+    (0..140).map(move |i| json!({"a": first(i), "b": i, "c": 1, "d": 2, "v": i}))
+}
+
+fn texts(count: u64, below: u64) -> impl Iterator<Item = Value> {
+    (0..count).map(move |i| json!({"k": format!("k{i}"), "v": letters(i, below)}))
+}
+
+fn person(i: u64) -> Value {
+    let teams = ["engineering", "accounting", "warehouse"];
+    json!({
+        "age": (!i.is_multiple_of(9)).then(|| mix(i, 300) as i64 - 100),
+        "constant": 7,
+        "email": format!("person.{i}@example.com"),
+        "note": (!i.is_multiple_of(5)).then(|| format!("ordered {} boxes of paper clips", mix(i, 9999))),
+        "score": i as f64 / 4.0,
+        "team": (!i.is_multiple_of(11)).then(|| teams[mix(i, 3) as usize]),
+        "weight": if i.is_multiple_of(2) { 0.5 } else { 2.25 },
+    })
+}
+
+/// Rows that share 40 keys.
+fn visits(count: u64, value: fn(u64) -> Value) -> impl Iterator<Item = Value> {
+    (0..count).map(move |i| json!({"k": format!("k{}", mix(i, 40)), "v": value(i)}))
+}
+
+/// Build, build with every kind of edit, update, roll back with a hold, and release.
+fn history() -> Recipe {
+    let first: Vec<_> = visits(200, |i| json!(letters(i, 20))).collect();
+    let mut second = first.clone();
+    second.retain(|row| row["k"] != "k3");
+    second.extend([json!({"k": "k5", "v": null}), json!({"k": "new", "v": "row"})]);
+    let mut third = second.clone();
+    third.retain(|row| row["k"] != "k7");
+    let changes = vec![json!({"k": "k7", "op": "delete", "lsn": 12})];
+    Recipe::new("history", "k", "--on-duplicate list --shards 2")
+        .build(first.clone())
+        .build(second)
+        .step("update TABLE in.jsonl --op-column op --sequence lsn", changes, third)
+        .step("rollback TABLE 1 --hold", vec![], first.clone())
+        .step("release TABLE", vec![], first)
+}
+
+/// Every golden table. One that links to another comes after it.
+pub(crate) fn recipes() -> Vec<Recipe> {
+    let new = Recipe::new;
+    let low = |hash| hash < u64::MAX / 20;
+    let url = |i| match i % 50 {
+        0 => json!({"url": format!("/{i}")}),
+        _ => json!({"url": format!("/item/{:08x}.htm", mix(i, 1 << 32))}),
+    };
+    let with_a_long_row =
+        |i| json!({"k": i, "v": if i == 9 { "long ".repeat(4000) } else { letters(i, 24) }});
+    let stranger = json!({"email": "Ω@example.org", "note": "ÿ", "team": "legal", "weight": 9.5});
+    let mut stranger_row = person(1);
+    stranger_row.as_object_mut().unwrap().extend(stranger.as_object().unwrap().clone());
+    let order = |i: u64| {
+        let email = |i| person(mix(i, 150))["email"].clone();
+        let buyer = if i.is_multiple_of(7) { Value::Null } else { email(i) };
+        let copies =
+            [json!([]), json!([email(i + 1), email(i + 2)]), json!([null, email(i)]), json!(null)];
+        let code = (!i.is_multiple_of(6)).then(|| format!("c{}", mix(i, 20)));
+        json!({"buyer": buyer, "code": code, "copies": copies[i as usize % 4], "day": i / 3, "shop": format!("s{}", i % 3)})
+    };
+    vec![
+        new("types", "id", "").parquet("types"),
+        new("types-compressed", "id", "--compress").parquet("types"),
+        new("intervals", "id", "--shards 4").parquet("intervals"),
+        new("fast-groups", "k", "--type k=uint16 --type v=uint8 --keyless 0")
+            .build(by_hash(41_200, |_| true)),
+        new("fast-skewed", "k", "--type k=uint16 --type v=uint8").build(by_hash(2400, low)),
+        new("compact", "k", "--type k=uint16 --type v=uint8 --index compact")
+            .build(by_hash(5000, |_| true)),
+        new("compact-skewed", "k", "--type k=uint16 --type v=uint8 --index compact")
+            .build(by_hash(800, low)),
+        new("sparse", "k", "--index sparse").build(texts(260, 200)),
+        new("sparse-one-size", "k", "--type k=uint16 --type v=uint8 --index sparse")
+            .build(by_hash(2500, |_| true)),
+        new("sparse-long-rows", "k", "--index sparse")
+            .build((0..3).map(|i| json!({"k": i, "v": "ab".repeat(1100 + i)}))),
+        new("sparse-list", "k", "--index sparse --on-duplicate list --also-by v")
+            .build(visits(600, |i| json!(mix(i, 50)))),
+        new("collisions-fast", "a,b,c,d", "--type a=uint64 --type v=uint8").build(colliding()),
+        new("collisions-sparse", "a,b,c,d", "--type a=uint64 --type v=uint8 --index sparse")
+            .build(colliding()),
+        new(
+            "collisions-keyless",
+            "a,b,c,d",
+            "--type a=uint64 --type v=uint8 --index compact --keyless 20",
+        )
+        .build(colliding()),
+        new("offsets-lines", "k", "--type k=uint16").build((0..900).map(with_a_long_row)),
+        new("offsets-select", "k", "").build(texts(600, 4)),
+        new("routed", "url", "--shards 2").build((0..1200).map(url)),
+        new("list-one-size", "k", "--on-duplicate list")
+            .build(visits(90, |i| json!((!i.is_multiple_of(4)).then_some(i)))),
+        new("list-no-values", "k", "--on-duplicate list")
+            .build((0..20).map(|i| json!({"k": mix(i, 8)}))),
+        new("keyless", "email", "--keyless 64 --compress").build((0..40).map(person)),
+        new("people", "email", "--compress --shards 2 --routing full")
+            .build((0..150).map(person))
+            .build((0..150).map(person).chain([stranger_row])),
+        new(
+            "orders",
+            "shop,day",
+            "--shards 3 --also-by code --also-by day --link buyer=people --link copies=people",
+        )
+        .build((0..60).map(order)),
+        history(),
+    ]
+}
+
+/// Tables that are too large to keep, with the digest of the manifest that format 1 gives each.
+pub(crate) fn large_recipes() -> Vec<(Recipe, &'static str)> {
+    vec![(
+        Recipe::new("sparse-buckets", "k", "--index sparse").build(texts(3000, 2400)),
+        "2b917bb877a07f9fffb84ade140d6971",
+    )]
+}

@@ -1,0 +1,6 @@
+//! Files of every format, as people save them.
+
+mod files;
+mod json;
+mod parquet;
+mod text;

@@ -1,0 +1,5 @@
+//! A local `Table`.
+
+mod deserialize;
+mod hot_keys;
+mod table;
