@@ -15,7 +15,7 @@ use crate::machine::field;
 #[derive(Clone, Copy, Debug)]
 #[repr(i32)]
 pub enum Advice {
-    /// Read and map every page now.
+    /// Read, map and touch every page now.
     Populate = libc::MADV_POPULATE_READ,
     /// Unmap the pages until next used, so that they can be evicted.
     Release = libc::MADV_DONTNEED,
@@ -52,6 +52,14 @@ pub fn advise(folder: &Path, advice: Advice) -> Result<()> {
         if unsafe { libc::madvise(addresses.start as _, length, advice as i32) } != 0 {
             let error = io::Error::last_os_error();
             return Err(error).with_context(|| format!("{advice:?} on {}", file.display()));
+        }
+        // A virtual machine's host maps a page only once the processor has read it, which stalls
+        // for microseconds. keyship's checksums read every page, so every store gets the same.
+        if matches!(advice, Advice::Populate) {
+            for address in (addresses.start..addresses.start + length).step_by(4096) {
+                // SAFETY: the kernel has just mapped this byte, and no store is closed meanwhile.
+                unsafe { (address as *const u8).read_volatile() };
+            }
         }
     }
     Ok(())
