@@ -25,8 +25,14 @@ pub(crate) fn low_bits(word: u64, width: u32) -> u64 {
     word & !u64::MAX.unbounded_shl(width)
 }
 
+/// The `N` bytes from `byte`, if there are that many.
 #[inline(always)]
-fn chunk_at<const N: usize>(bytes: &[u8], byte: u64) -> [u8; N] {
+pub(crate) fn whole_chunk<const N: usize>(bytes: &[u8], byte: u64) -> Option<&[u8; N]> {
+    bytes.get(usize::try_from(byte).ok()?..)?.first_chunk()
+}
+
+#[inline(always)]
+pub(crate) fn chunk_at<const N: usize>(bytes: &[u8], byte: u64) -> [u8; N] {
     #[cold]
     fn padded<const N: usize>(bytes: &[u8], byte: u64) -> [u8; N] {
         let rest = usize::try_from(byte).ok().and_then(|byte| bytes.get(byte..)).unwrap_or(&[]);
@@ -39,33 +45,42 @@ fn chunk_at<const N: usize>(bytes: &[u8], byte: u64) -> [u8; N] {
 }
 
 /// The position of the set bit that has `n` set bits between `start` and itself.
-///
-/// It looks at three words at once, without a branch, since that nearly always finds the bit.
 #[inline(always)]
-pub(crate) fn select_from(cpu: impl Cpu, bytes: &[u8], start: u64, mut n: u32) -> Option<u64> {
-    let mut byte = start / 8;
-    let mut mask = u64::MAX << (start % 8);
-    loop {
-        let chunk: [u8; 24] = chunk_at(bytes, byte);
-        let word = |at: usize| u64::from_le_bytes(chunk.as_chunks().0[at]);
-        let words = [word(0) & mask, word(1), word(2)];
-        let in_one = words[0].count_ones();
-        let in_two = in_one + words[1].count_ones();
-        let in_three = in_two + words[2].count_ones();
-        if n < in_three {
-            let pick = |first: u64, second: u64, third: u64| {
-                let early = select_unpredictable(n < in_one, first, second);
-                select_unpredictable(n < in_two, early, third)
-            };
-            let before = pick(0, in_one.into(), in_two.into()) as u32;
-            let within = cpu.select(pick(words[0], words[1], words[2]), n - before);
-            return Some(byte * 8 + pick(0, 64, 128) + u64::from(within));
+pub(crate) fn select_from(cpu: impl Cpu, bytes: &[u8], mut start: u64, mut n: u32) -> Option<u64> {
+    while start / 8 < bytes.len() as u64 {
+        if let Some(position) = select_in_three(cpu, bytes, start, n) {
+            return Some(position);
         }
-        (n, byte, mask) = (n - in_three, byte + 24, u64::MAX);
-        if byte >= bytes.len() as u64 {
-            return None;
-        }
+        n -= three_words(bytes, start).iter().map(|word| word.count_ones()).sum::<u32>();
+        start = (start / 8 + 24) * 8;
     }
+    None
+}
+
+/// The same if the bit is in the next three words, as it nearly always is. They are looked at
+/// together, without a branch.
+#[inline(always)]
+pub(crate) fn select_in_three(cpu: impl Cpu, bytes: &[u8], start: u64, n: u32) -> Option<u64> {
+    let words = three_words(bytes, start);
+    let in_one = words[0].count_ones();
+    let in_two = in_one + words[1].count_ones();
+    let pick = |first: u64, second: u64, third: u64| {
+        let early = select_unpredictable(n < in_one, first, second);
+        select_unpredictable(n < in_two, early, third)
+    };
+    if n >= in_two + words[2].count_ones() {
+        return None;
+    }
+    let before = pick(0, in_one.into(), in_two.into()) as u32;
+    let within = cpu.select(pick(words[0], words[1], words[2]), n - before);
+    Some(start / 8 * 8 + pick(0, 64, 128) + u64::from(within % 64))
+}
+
+/// The words from the byte of the bit `start`, without the bits before it.
+#[inline(always)]
+fn three_words(bytes: &[u8], start: u64) -> [u64; 3] {
+    let word = |nth: u64| word_at(bytes, start / 8 + 8 * nth);
+    [word(0) & u64::MAX << (start % 8), word(1), word(2)]
 }
 
 /// How many zeros follow `start` before the next set bit.

@@ -1,7 +1,7 @@
 //! The instructions that not every processor has. This is the crate's only `unsafe` code.
 //!
-//! A lookup is generic over [`Cpu`] and is compiled twice, so the choice is made once a call
-//! and a binary built for any x86-64 still gets `pdep` and `popcnt` where they exist.
+//! A lookup is generic over [`Cpu`] and is compiled once for each, so the choice is made once a
+//! call and a binary built for any x86-64 still gets `pdep` and `popcnt` where they exist.
 
 #![allow(unsafe_code)]
 
@@ -15,77 +15,155 @@ pub trait Cpu: Copy {
 #[derive(Clone, Copy, Debug)]
 pub struct Portable;
 
-impl Cpu for Portable {
-    #[inline]
-    fn select(self, word: u64, mut n: u32) -> u32 {
-        if word.count_ones() <= n {
-            return 64;
+/// Proof that the processor has BMI1, BMI2, LZCNT and POPCNT, and whether to use `pdep`.
+#[derive(Clone, Copy, Debug)]
+pub struct Bmi2<const PDEP: bool>(());
+
+/// A [`Cpu`] that is chosen at run time. [`on_cpu!`](crate::on_cpu) runs code on it.
+#[derive(Clone, Copy, Debug)]
+pub enum AnyCpu {
+    /// Most of x86-64.
+    Pdep(Bmi2<true>),
+    /// AMD up to Zen 2, where `pdep` is microcode that takes a hundred cycles or more.
+    SlowPdep(Bmi2<false>),
+    /// All others.
+    Portable(Portable),
+}
+
+/// Evaluates `$work` with `$cpu` as the [`Cpu`] in an [`AnyCpu`]. Whatever is inlined into it is
+/// compiled with that processor's instructions.
+#[macro_export]
+macro_rules! on_cpu {
+    ($any:expr, |$cpu:ident| $work:expr) => {
+        match $any {
+            $crate::cpu::AnyCpu::Pdep($cpu) => $cpu.run(
+                #[inline(always)]
+                move || $work,
+            ),
+            $crate::cpu::AnyCpu::SlowPdep($cpu) => $cpu.run(
+                #[inline(always)]
+                move || $work,
+            ),
+            $crate::cpu::AnyCpu::Portable($cpu) => $cpu.run(
+                #[inline(always)]
+                move || $work,
+            ),
         }
-        let mut position = 0;
-        for width in [32, 16, 8, 4, 2, 1] {
-            let below = (word >> position & ((1 << width) - 1)).count_ones();
-            let is_above = u32::from(n >= below);
-            n -= below * is_above;
-            position += width * is_above;
-        }
-        position
+    };
+}
+
+impl AnyCpu {
+    /// The quickest on this processor.
+    pub fn best() -> Self {
+        static BEST: std::sync::LazyLock<AnyCpu> = std::sync::LazyLock::new(|| {
+            let is_quick = |cpu: &AnyCpu| !(matches!(cpu, AnyCpu::Pdep(_)) && has_slow_pdep());
+            AnyCpu::all().find(is_quick).unwrap_or(AnyCpu::Portable(Portable))
+        });
+        *BEST
+    }
+
+    /// All that this processor can run, quickly or not.
+    pub fn all() -> impl Iterator<Item = Self> {
+        let bmi2 = has_bmi2().then_some([Self::Pdep(Bmi2(())), Self::SlowPdep(Bmi2(()))]);
+        bmi2.into_iter().flatten().chain([Self::Portable(Portable)])
     }
 }
 
-/// Proof that the processor has BMI1, BMI2, LZCNT and POPCNT.
-#[derive(Clone, Copy, Debug)]
-pub struct Bmi2(());
+#[cfg(target_arch = "x86_64")]
+fn has_bmi2() -> bool {
+    is_x86_feature_detected!("bmi1")
+        && is_x86_feature_detected!("bmi2")
+        && is_x86_feature_detected!("lzcnt")
+        && is_x86_feature_detected!("popcnt")
+}
 
 #[cfg(target_arch = "x86_64")]
-impl Bmi2 {
-    /// The proof, if the instructions are there and quick.
-    pub fn detect() -> Option<Self> {
-        static USABLE: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
-            // AMD's family 17h (up to Zen 2) runs `pdep` in microcode, slower than `Portable`.
-            let signature = std::arch::x86_64::__cpuid(1).eax;
-            let family = (signature >> 8 & 0xf) + (signature >> 20 & 0xff);
-            is_x86_feature_detected!("bmi1")
-                && is_x86_feature_detected!("bmi2")
-                && is_x86_feature_detected!("lzcnt")
-                && is_x86_feature_detected!("popcnt")
-                && !matches!(family, 0x15 | 0x17)
-        });
-        USABLE.then_some(Self(()))
-    }
-
-    /// Calls `work`, and compiles whatever is inlined into it with the instructions allowed.
-    #[inline(always)]
-    pub fn run<T>(self, work: impl FnOnce() -> T) -> T {
-        #[target_feature(enable = "bmi1,bmi2,lzcnt,popcnt")]
-        fn with_bmi2<T>(work: impl FnOnce() -> T) -> T {
-            work()
-        }
-        // SAFETY: a `Bmi2` exists only if `detect` found all four features.
-        unsafe { with_bmi2(work) }
-    }
+fn has_slow_pdep() -> bool {
+    let signature = std::arch::x86_64::__cpuid(1).eax;
+    let family = (signature >> 8 & 0xf) + (signature >> 20 & 0xff);
+    // Excavator; Zen to Zen 2; Hygon's Zen.
+    matches!(family, 0x15 | 0x17 | 0x18)
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-impl Bmi2 {
-    /// There is no BMI2 on this architecture.
-    pub fn detect() -> Option<Self> {
-        None
-    }
+fn has_bmi2() -> bool {
+    false
+}
 
-    /// Calls `work`.
+#[cfg(not(target_arch = "x86_64"))]
+fn has_slow_pdep() -> bool {
+    false
+}
+
+impl Portable {
+    /// Calls `work` out of line, so that the other paths do not pay for its registers and stack.
+    #[inline(never)]
     pub fn run<T>(self, work: impl FnOnce() -> T) -> T {
         work()
     }
 }
 
-impl Cpu for Bmi2 {
+impl<const PDEP: bool> Bmi2<PDEP> {
+    /// Calls `work`, and compiles whatever is inlined into it with the instructions allowed.
+    #[inline(always)]
+    pub fn run<T>(self, work: impl FnOnce() -> T) -> T {
+        #[cfg_attr(target_arch = "x86_64", target_feature(enable = "bmi1,bmi2,lzcnt,popcnt"))]
+        unsafe fn with_bmi2<T>(work: impl FnOnce() -> T) -> T {
+            work()
+        }
+        // SAFETY: a `Bmi2` exists only if `has_bmi2` found all four features.
+        unsafe { with_bmi2(work) }
+    }
+}
+
+impl Cpu for Portable {
+    /// Counts the bits of all eight bytes at once, and looks the last step up.
+    #[inline(always)]
+    fn select(self, word: u64, n: u32) -> u32 {
+        const ONES: u64 = u64::MAX / 0xff;
+        let in_pairs = word - (word >> 1 & (0x55 * ONES));
+        let in_nibbles = (in_pairs & (0x33 * ONES)) + (in_pairs >> 2 & (0x33 * ONES));
+        let through_byte = ((in_nibbles + (in_nibbles >> 4)) & (0x0f * ONES)).wrapping_mul(ONES);
+        // A byte's top bit is set if its count is above `n`.
+        let reached = (through_byte + u64::from(!n & 0x7f) * ONES) & (0x80 * ONES);
+        if reached == 0 {
+            return 64;
+        }
+        let shift = reached.trailing_zeros() - 7;
+        let within = n - u32::from((through_byte << 8 >> shift) as u8);
+        shift + u32::from(SET_BITS[usize::from((word >> shift) as u8)][within as usize % 8])
+    }
+}
+
+/// The positions of each byte's set bits.
+static SET_BITS: [[u8; 8]; 256] = {
+    let mut positions = [[0; 8]; 256];
+    let mut at = 0;
+    while at < 256 * 8 {
+        let (byte, bit) = (at / 8, at % 8);
+        // The last bit to write a place is the set one that it is for.
+        positions[byte][(byte & ((1_usize << bit) - 1)).count_ones() as usize] = bit as u8;
+        at += 1;
+    }
+    positions
+};
+
+impl<const PDEP: bool> Cpu for Bmi2<PDEP> {
     #[inline(always)]
     fn select(self, word: u64, n: u32) -> u32 {
         #[cfg(target_arch = "x86_64")]
-        // SAFETY: a `Bmi2` exists only if `detect` found the feature.
-        return unsafe { std::arch::x86_64::_pdep_u64(1 << (n & 63), word) }.trailing_zeros();
-        #[cfg(not(target_arch = "x86_64"))]
+        if PDEP {
+            // SAFETY: a `Bmi2` exists only if `has_bmi2` found the feature.
+            return unsafe { std::arch::x86_64::_pdep_u64(1 << (n & 63), word) }.trailing_zeros();
+        }
         Portable.select(word, n)
+    }
+}
+
+/// Chooses at each operation, which is for tests: lookups go through [`on_cpu!`](crate::on_cpu).
+impl Cpu for AnyCpu {
+    fn select(self, word: u64, n: u32) -> u32 {
+        on_cpu!(self, |cpu| cpu.select(word, n))
     }
 }
 
@@ -111,15 +189,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn both_selects_equal_a_walk_over_the_bits() {
+    fn every_select_equals_a_walk_over_the_bits() {
         let mut rng = fastrand::Rng::with_seed(1);
         let random = (0..500).map(|_| rng.u64(..) & rng.u64(..));
-        for word in random.chain([0, 1, 1 << 63, u64::MAX]) {
+        let bytes = (0..256).flat_map(|byte| [byte, byte << 56]);
+        for word in random.chain(bytes).chain([u64::MAX]) {
             for n in 0..64 {
                 let expected = (0..64).filter(|bit| word >> bit & 1 == 1).nth(n).unwrap_or(64);
-                assert_eq!(Portable.select(word, n as u32), expected);
-                if let Some(cpu) = Bmi2::detect() {
-                    assert_eq!(cpu.run(|| cpu.select(word, n as u32)), expected);
+                for cpu in AnyCpu::all() {
+                    assert_eq!(cpu.select(word, n as u32), expected, "{cpu:?}");
                 }
             }
         }

@@ -17,6 +17,7 @@ pub mod manifest;
 pub mod offsets;
 pub mod patch;
 pub mod paths;
+mod quick;
 pub mod routing;
 pub mod row;
 pub mod schema;
@@ -34,6 +35,7 @@ pub use digest::{Digest, FileHasher, FileInfo, PAGE_BYTES, page_checksum};
 pub use error::{Error, ErrorKind, Result};
 pub use hash::KeyHash;
 pub use log::Version;
+pub use quick::Quick;
 
 /// The format that this release writes, and the newest that it reads.
 pub const FORMAT: u32 = 1;

@@ -68,6 +68,14 @@ impl Plan {
         self.key.iter().map(|&position| &self.columns[position])
     }
 
+    /// Whether every block of data is one key and one value, both stored as they are.
+    pub fn has_plain_rows(&self) -> bool {
+        !self.list
+            && self.index != IndexCoding::Sparse
+            && self.keyless.is_none()
+            && self.codebook.is_none()
+    }
+
     /// The *place* of an entry: the one number that a link or an index stores for it.
     pub fn place(&self, shard: u32, rank: u64) -> u64 {
         rank * u64::from(self.shard_count) + u64::from(shard)

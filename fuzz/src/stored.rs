@@ -2,7 +2,7 @@
 
 use std::hint::black_box;
 
-use keyship_artifacts::cpu::{Bmi2, Portable};
+use keyship_artifacts::cpu::{AnyCpu, Portable};
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::patch::{self, Cursor, EditReader, Patched};
@@ -10,7 +10,7 @@ use keyship_artifacts::row::{RowBuffer, RowData, RowShape};
 use keyship_artifacts::shard::MemorySink;
 use keyship_artifacts::shard::{Entry, Scheme, Shard, write_shard};
 use keyship_artifacts::value::Value;
-use keyship_artifacts::{Digest, KeyHash, Version};
+use keyship_artifacts::{Digest, KeyHash, Quick, Version};
 
 use crate::forge::Sections;
 
@@ -48,13 +48,27 @@ pub(crate) fn row(bytes: &[u8]) -> Option<()> {
 
 /// Looks a key up in each way, and checks that they agree.
 fn look_up(shard: &Shard, hash: KeyHash, key: &[u8]) {
-    let found = shard.get(Portable, hash, key);
+    let found = shard.get(hash, key);
     shard.begin(hash);
-    let mut probe = shard.rank(Portable, hash);
-    shard.locate(Portable, &mut probe);
-    assert_eq!(shard.finish(&probe, key), found);
-    if let Some(cpu) = Bmi2::detect() {
-        cpu.run(|| drop(black_box(shard.get(cpu, hash, key))));
+    for cpu in AnyCpu::all() {
+        let mut probe = shard.rank(cpu, hash);
+        shard.locate(cpu, &mut probe);
+        assert_eq!(shard.finish(&probe, key), found);
+        for quick in [shard.get_quickly(cpu, hash, key), shard.finish_quickly(&probe, key)] {
+            match quick {
+                Quick::Found(row) => {
+                    let entry =
+                        found.clone().ok().flatten().expect("the general path finds it too");
+                    let (row, general) =
+                        (RowData::from(row), shard.directory().row(&entry, None, entry.payload));
+                    assert!(
+                        general.is_ok_and(|it| (it.key(), it.value()) == (row.key(), row.value()))
+                    );
+                }
+                Quick::Absent => assert_eq!(found, Ok(None)),
+                Quick::Unsure => {}
+            }
+        }
     }
     let blocks = shard.directory().blocks(Portable, hash);
     if !blocks.is_empty() {

@@ -1,15 +1,15 @@
 //! Looks many keys up at once.
 //!
-//! A lookup waits for memory four times: for the index's directory, the index, the offsets and
-//! the row. Here a window of keys takes each step together, so their waits overlap.
+//! A lookup waits for memory three times: for the index, the offsets and the row. Here a window
+//! of keys takes each step together, so their waits overlap.
 
 use std::collections::VecDeque;
 use std::fmt;
 use std::ops::Range;
 
-use keyship_artifacts::cpu::{Cpu, Portable};
+use keyship_artifacts::cpu::Cpu;
 use keyship_artifacts::shard::{Probe, Shard};
-use keyship_artifacts::{Error, KeyHash, Result};
+use keyship_artifacts::{KeyHash, Quick, Result, on_cpu};
 
 use crate::hot::HotRows;
 use crate::key::Key;
@@ -33,25 +33,19 @@ struct Window<'t> {
     records: Vec<u8>,
     lookups: Vec<Lookup<'t>>,
     answered: usize,
-    /// The rows of the lookups that are `Hot`.
-    hot_rows: VecDeque<Row<'t>>,
+    /// The answers of the lookups that have no shard, in order.
+    settled: VecDeque<Result<Option<Row<'t>>>>,
 }
 
+#[derive(Default)]
 struct Lookup<'t> {
+    /// `None` if the answer needed none: an error, an impossible key or a hot row.
+    shard: Option<&'t Shard>,
     key: Range<usize>,
     hash: KeyHash,
     probe: Probe,
-    state: State<'t>,
     /// The cache that was asked in vain, and wants to hear of the row.
     missed: Option<&'t HotRows>,
-}
-
-enum State<'t> {
-    Encoded,
-    In(&'t Shard),
-    Hot,
-    Miss,
-    Failed(Error),
 }
 
 impl<'t, I: Iterator<Item: Key>> GetMany<'t, I> {
@@ -59,90 +53,79 @@ impl<'t, I: Iterator<Item: Key>> GetMany<'t, I> {
         Self { table, keys: keys.fuse(), window: Window::default() }
     }
 
+    #[inline(never)]
     fn refill(&mut self) {
-        let (shards, Window { records, lookups, answered, .. }) =
-            (self.table.shards(), &mut self.window);
-        records.clear();
-        lookups.clear();
-        *answered = 0;
+        let (table, window) = (self.table, &mut self.window);
+        window.records.clear();
+        window.lookups.clear();
+        window.answered = 0;
         for key in self.keys.by_ref().take(WINDOW) {
-            let start = records.len();
-            let encoded = self.table.refuse_list().and_then(|()| {
-                shards.schema.key.with(&key, |record| {
-                    match <[u8; 8]>::try_from(record) {
-                        Ok(integer) => records.extend_from_slice(&integer),
-                        Err(_) => records.extend_from_slice(record),
-                    }
-                    Ok(Some(KeyHash::of(record)))
-                })
+            let begun = table.refuse_list().and_then(|()| {
+                table.shards().schema.key.with(
+                    &key,
+                    #[inline(always)]
+                    |record| window.begin(table, record).map(Some),
+                )
             });
-            let (hash, state) = match encoded {
-                Ok(Some(hash)) => (hash, State::Encoded),
-                Ok(None) => (KeyHash::default(), State::Miss),
-                Err(error) => (KeyHash::default(), State::Failed(error)),
-            };
-            lookups.push(Lookup {
-                key: start..records.len(),
-                hash,
-                probe: Probe::default(),
-                state,
-                missed: None,
-            });
+            match begun {
+                Ok(Some(())) => {}
+                Ok(None) => window.settle(Ok(None)),
+                Err(error) => window.settle(Err(error)),
+            }
         }
-        if let Some(hot) = self.table.hot() {
-            self.window.ask(hot, shards);
-        }
-        self.window.locate(shards);
+        window.locate(table.shards());
     }
 }
 
 impl<'t> Window<'t> {
-    fn ask(&mut self, hot: &'t HotRows, shards: &'t Shards) {
-        for Lookup { key, hash, state, missed, .. } in &mut self.lookups {
-            if matches!(state, State::Encoded) && !hot.0.skips_lookup() {
-                match hot.probe(&shards.schema, *hash, &self.records[key.clone()]) {
-                    Some(row) => {
-                        self.hot_rows.push_back(row);
-                        *state = State::Hot;
-                    }
-                    None => *missed = Some(hot),
-                }
-            }
+    #[inline(always)]
+    fn begin(&mut self, table: &'t Table, key: &[u8]) -> Result<()> {
+        let (shards, start) = (table.shards(), self.records.len());
+        let hash = match <[u8; 8]>::try_from(key) {
+            Ok(integer) => self.keep(&integer),
+            Err(_) => self.keep(key),
+        };
+        let missed = table.hot().filter(|hot| !hot.0.skips_lookup());
+        if missed.is_some_and(|hot| self.is_hot(hot, shards, hash, key)) {
+            return Ok(());
         }
-    }
-
-    fn locate(&mut self, shards: &'t Shards) {
-        match shards.cpu {
-            Some(cpu) => cpu.run(
-                #[inline(always)]
-                || self.locate_on(cpu, shards),
-            ),
-            None => self.locate_on(Portable, shards),
-        }
+        let shard = shards.shard(shards.route(key, hash))?;
+        shard.begin(hash);
+        let (key, probe) = (start..start + key.len(), Probe::default());
+        self.lookups.push(Lookup { shard: Some(shard), key, hash, probe, missed });
+        Ok(())
     }
 
     #[inline(always)]
-    fn locate_on(&mut self, cpu: impl Cpu, shards: &'t Shards) {
-        for Lookup { key, hash, state, .. } in &mut self.lookups {
-            if let State::Encoded = state {
-                let shard = shards.shard(shards.route(&self.records[key.clone()], *hash));
-                *state =
-                    shard.inspect(|shard| shard.begin(*hash)).map_or_else(State::Failed, State::In);
+    fn keep(&mut self, key: &[u8]) -> KeyHash {
+        self.records.extend_from_slice(key);
+        KeyHash::of(key)
+    }
+
+    /// Settles the lookup if `hot` has its row.
+    fn is_hot(&mut self, hot: &HotRows, shards: &'t Shards, hash: KeyHash, key: &[u8]) -> bool {
+        hot.probe(&shards.schema, hash, key).map(|row| self.settle(Ok(Some(row)))).is_some()
+    }
+
+    fn settle(&mut self, answer: Result<Option<Row<'t>>>) {
+        self.settled.push_back(answer);
+        self.lookups.push(Lookup::default());
+    }
+
+    fn locate(&mut self, shards: &'t Shards) {
+        on_cpu!(shards.cpu, |cpu| self.locate_on(cpu));
+    }
+
+    #[inline(always)]
+    fn locate_on(&mut self, cpu: impl Cpu) {
+        for Lookup { shard, hash, probe, .. } in &mut self.lookups {
+            if let Some(shard) = shard {
+                *probe = shard.rank(cpu, *hash);
             }
         }
-        for lookup in &self.lookups {
-            if let State::In(shard) = lookup.state {
-                shard.aim(lookup.hash);
-            }
-        }
-        for lookup in &mut self.lookups {
-            if let State::In(shard) = lookup.state {
-                lookup.probe = shard.rank(cpu, lookup.hash);
-            }
-        }
-        for lookup in &mut self.lookups {
-            if let State::In(shard) = lookup.state {
-                shard.locate(cpu, &mut lookup.probe);
+        for Lookup { shard, probe, .. } in &mut self.lookups {
+            if let Some(shard) = shard {
+                shard.locate(cpu, probe);
             }
         }
     }
@@ -151,23 +134,33 @@ impl<'t> Window<'t> {
     fn answer(&mut self, shards: &'t Shards) -> Option<Result<Option<Row<'t>>>> {
         let lookup = self.lookups.get(self.answered)?;
         self.answered += 1;
-        Some(match &lookup.state {
-            State::In(shard) => {
-                let key = &self.records[lookup.key.clone()];
-                match shard.finish(&lookup.probe, key) {
-                    Ok(Some(entry)) => {
-                        if let Some(hot) = lookup.missed {
-                            hot.offer_entry(shards, lookup.hash, key, (shard, entry));
-                        }
-                        shards.row((shard, entry), Some(key), entry.payload).map(Some)
-                    }
-                    Ok(None) => Ok(None),
-                    Err(error) => Err(error),
-                }
+        let found = match lookup {
+            Lookup { shard: Some(shard), missed: None, key, probe, .. } => {
+                shard.finish_quickly(probe, &self.records[key.clone()])
             }
-            State::Hot => Ok(self.hot_rows.pop_front()),
-            State::Encoded | State::Miss => Ok(None),
-            State::Failed(error) => Err(error.clone()),
+            _ => Quick::Unsure,
+        };
+        match found {
+            Quick::Found(row) => Some(Ok(Some(Row { schema: &shards.schema, data: row.into() }))),
+            Quick::Absent => Some(Ok(None)),
+            Quick::Unsure => self.answer_any(shards),
+        }
+    }
+
+    /// The answer of the lookup that was just counted as answered.
+    fn answer_any(&mut self, shards: &'t Shards) -> Option<Result<Option<Row<'t>>>> {
+        let Lookup { shard, key, hash, probe, missed } = &self.lookups[self.answered - 1];
+        let Some(shard) = *shard else { return self.settled.pop_front() };
+        let key = &self.records[key.clone()];
+        Some(match shard.finish(probe, key) {
+            Ok(Some(entry)) => {
+                if let Some(hot) = missed {
+                    hot.offer_entry(shards, *hash, key, (shard, entry));
+                }
+                shards.row((shard, entry), Some(key), entry.payload).map(Some)
+            }
+            Ok(None) => Ok(None),
+            Err(error) => Err(error),
         })
     }
 }

@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use keyship_artifacts::cpu::{Bmi2, Cpu, Portable};
+use keyship_artifacts::cpu::{AnyCpu, Cpu};
 use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardInfo};
-use keyship_artifacts::shard::{Entry, Shard};
-use keyship_artifacts::{Error, KeyHash, Result, paths};
+use keyship_artifacts::shard::{Entry, PlainRow, Shard};
+use keyship_artifacts::{Error, KeyHash, Quick, Result, on_cpu, paths};
 
 use crate::map::Access;
 use crate::mapped::{MappedShard, load_scheme};
@@ -17,7 +17,8 @@ use crate::subset::Subset;
 /// A table, or one of the indexes or linked tables that are attached to it.
 pub(crate) struct Shards {
     pub(crate) schema: Schema,
-    pub(crate) cpu: Option<Bmi2>,
+    pub(crate) cpu: AnyCpu,
+    has_short_path: bool,
     /// The `--also-by` indexes, by column.
     pub(crate) indexes: Vec<(usize, Shards)>,
     slots: Box<[OnceLock<Box<MappedShard>>]>,
@@ -44,9 +45,11 @@ impl Shards {
         let is_for_disk = scheme.plan.index == IndexCoding::Sparse && access == Access::Resident;
         let links =
             attach(manifest.links)?.into_iter().map(|(column, table)| (column, Some(table)));
+        let has_short_path = scheme.plan.index == IndexCoding::Fast && scheme.plan.has_plain_rows();
         Ok(Self {
+            has_short_path,
             schema: Schema::new(scheme, columns, links.collect()),
-            cpu: Bmi2::detect(),
+            cpu: AnyCpu::best(),
             indexes: attach(manifest.indexes)?,
             slots: manifest.shards.iter().map(|_| OnceLock::new()).collect(),
             infos: manifest.shards,
@@ -105,7 +108,39 @@ impl Shards {
     }
 
     /// The row of a key record, in a table that is not a list.
+    #[inline(always)]
     pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Row<'_>>> {
+        let found = match key.try_into() {
+            _ if !self.has_short_path => Quick::Unsure,
+            Ok(integer) => self.get_integer_quickly(u64::from_le_bytes(integer)),
+            Err(_) => self.get_quickly(key),
+        };
+        match found {
+            Quick::Found(row) => Ok(Some(Row { schema: &self.schema, data: row.into() })),
+            Quick::Absent => Ok(None),
+            Quick::Unsure => self.get_any(key),
+        }
+    }
+
+    /// Compiled for this one length, which folds the hash and the comparison.
+    fn get_integer_quickly(&self, key: u64) -> Quick<PlainRow<'_>> {
+        on_cpu!(self.cpu, |cpu| self.get_quickly_on(cpu, &key.to_le_bytes()))
+    }
+
+    fn get_quickly(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
+        on_cpu!(self.cpu, |cpu| self.get_quickly_on(cpu, key))
+    }
+
+    #[inline(always)]
+    fn get_quickly_on(&self, cpu: impl Cpu, key: &[u8]) -> Quick<PlainRow<'_>> {
+        let hash = KeyHash::of(key);
+        match self.slots.get(self.route(key, hash) as usize).and_then(OnceLock::get) {
+            Some(mapped) => mapped.shard.get_quickly(cpu, hash, key),
+            None => Quick::Unsure,
+        }
+    }
+
+    fn get_any(&self, key: &[u8]) -> Result<Option<Row<'_>>> {
         self.find_then(
             key,
             #[inline(always)]
@@ -119,23 +154,7 @@ impl Shards {
         key: &[u8],
         then: impl FnOnce(&'t Shard, Entry<'t>) -> Result<T>,
     ) -> Result<Option<T>> {
-        match self.cpu {
-            Some(cpu) => cpu.run(
-                #[inline(always)]
-                || self.find_on(cpu, key, then),
-            ),
-            None => self.find_portably(key, then),
-        }
-    }
-
-    /// Out of line, so that its registers and stack are not paid for on the usual path.
-    #[inline(never)]
-    fn find_portably<'t, T>(
-        &'t self,
-        key: &[u8],
-        then: impl FnOnce(&'t Shard, Entry<'t>) -> Result<T>,
-    ) -> Result<Option<T>> {
-        self.find_on(Portable, key, then)
+        on_cpu!(self.cpu, |cpu| self.find_on(cpu, key, then))
     }
 
     #[inline(always)]
@@ -147,7 +166,7 @@ impl Shards {
     ) -> Result<Option<T>> {
         let hash = KeyHash::of(key);
         let shard = self.shard(self.route(key, hash))?;
-        match shard.get(cpu, hash, key)? {
+        match shard.get_on(cpu, hash, key)? {
             Some(entry) => Ok(Some(then(shard, entry)?)),
             None => Ok(None),
         }

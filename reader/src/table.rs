@@ -152,10 +152,14 @@ impl Table {
     pub fn get(&self, key: impl Key) -> Result<Option<Row<'_>>> {
         self.refuse_list()?;
         let shards = self.shards();
-        shards.schema.key.with(&key, |key| match self.hot() {
-            None => shards.get(key),
-            Some(hot) => hot.get(shards, key),
-        })
+        shards.schema.key.with(
+            &key,
+            #[inline(always)]
+            |key| match self.hot() {
+                None => shards.get(key),
+                Some(hot) => hot.get(shards, key),
+            },
+        )
     }
 
     /// What [`Table::get`] gives for each key, in order, and several times as fast.

@@ -140,7 +140,6 @@ fn choose(sample: &[u64], blocks: u64, total: u64, data_bytes: u64) -> Coding {
 }
 
 enum Reader {
-    None,
     Array { width: u64 },
     Lines(lines::Lines),
     Select(select::Select),
@@ -150,14 +149,17 @@ enum Reader {
 pub(crate) struct Offsets {
     least: u64,
     step: u64,
+    /// Apart from `reader`, since a fourth variant of that makes each use an indirect jump.
+    has_one_size: bool,
     reader: Reader,
     bytes: Bytes,
 }
 
 impl Offsets {
     pub(crate) fn parse(header: OffsetsHeader, bytes: Bytes, blocks: u64) -> Option<Self> {
-        let reader = match header.coding {
-            Coding::None => Reader::None,
+        let OffsetsHeader { least, step, coding } = header;
+        let reader = match coding {
+            Coding::None => Reader::Array { width: 0 },
             Coding::Array { width } => {
                 Reader::Array { width: Some(width.into()).filter(|w| (1..=8).contains(w))? }
             }
@@ -168,20 +170,22 @@ impl Offsets {
                 Reader::Select(select::Select::new(low_bits.into(), blocks, bytes.len())?)
             }
         };
-        Some(Self { least: header.least, step: header.step, reader, bytes })
+        Some(Self { least, step, has_one_size: coding == Coding::None, reader, bytes })
     }
 
     /// The size of every block, if offsets are not stored.
     #[inline(always)]
     pub(crate) fn one_size(&self) -> Option<u64> {
-        matches!(self.reader, Reader::None).then_some(self.least)
+        self.has_one_size.then_some(self.least)
     }
 
     /// Starts to load what [`Offsets::span`] will read for `block`.
     #[inline(always)]
     pub(crate) fn prefetch(&self, block: u64) {
+        if self.has_one_size {
+            return;
+        }
         match &self.reader {
-            Reader::None => {}
             Reader::Array { width } => prefetch(&self.bytes, block.wrapping_mul(*width)),
             Reader::Lines(lines) => lines.prefetch(&self.bytes, block),
             Reader::Select(select) => select.prefetch(&self.bytes, block),
@@ -192,8 +196,10 @@ impl Offsets {
     /// and the last block of entries of one size may end past it.
     #[inline(always)]
     pub(crate) fn span(&self, cpu: impl Cpu, block: u64) -> Range<u64> {
+        if self.has_one_size {
+            return self.least.wrapping_mul(block)..self.least.wrapping_mul(block + 1);
+        }
         let excess = match &self.reader {
-            Reader::None => Some((0, 0)),
             Reader::Array { width } => {
                 let at = |nth: u64| low_bits(word_at(&self.bytes, nth * width), *width as u32 * 8);
                 Some((at(block), at(block + 1)))

@@ -1,7 +1,7 @@
 use super::*;
-use crate::cpu::{Bmi2, Portable};
+use crate::cpu::{AnyCpu, Portable};
 
-/// Every block's span equals the running sum of the sizes, on both processors.
+/// Every block's span equals the running sum of the sizes, on every processor.
 fn check(sizes: &[u64], block_keys: u64) -> (OffsetsHeader, Vec<u8>) {
     let mut tape = Tape::new(Box::new(io::Cursor::new(Vec::new())));
     sizes.iter().for_each(|&size| tape.push(size).unwrap());
@@ -14,9 +14,8 @@ fn check(sizes: &[u64], block_keys: u64) -> (OffsetsHeader, Vec<u8>) {
         let size = offsets.one_size().unwrap_or(sizes.iter().sum());
         assert!(size == sizes.iter().sum::<u64>() || size == sizes[0] * block_keys);
         let expected = start..start + size;
-        assert_eq!(offsets.span(Portable, block), expected, "block {block} of {header:?}");
-        if let Some(cpu) = Bmi2::detect() {
-            assert_eq!(offsets.span(cpu, block), expected);
+        for cpu in AnyCpu::all() {
+            assert_eq!(offsets.span(cpu, block), expected, "block {block} of {header:?}");
         }
         start = expected.end;
     }

@@ -5,27 +5,34 @@ use super::{Field, RecordShape, RowBuffer};
 /// A key record and a value record. The value's nulls are left out if it has none.
 #[derive(Clone)]
 pub struct RowData<'a> {
-    null_bytes: usize,
+    // Narrow, so that a row is moved without a call to `memcpy`.
+    null_bytes: u32,
+    /// Where an owned row's value starts.
+    key_bytes: u32,
     place: Place<'a>,
 }
 
 #[derive(Clone)]
 enum Place<'a> {
     Borrowed { key: &'a [u8], value: &'a [u8] },
-    Owned { key_bytes: usize, buffer: RowBuffer },
+    Owned(RowBuffer),
 }
 
 impl<'a> RowData<'a> {
     /// A row that points into a shard. `value` starts with `null_bytes` of nulls.
     #[inline(always)]
     pub fn borrowed(key: &'a [u8], value: &'a [u8], null_bytes: usize) -> Self {
-        Self { null_bytes, place: Place::Borrowed { key, value } }
+        Self { null_bytes: null_bytes as u32, key_bytes: 0, place: Place::Borrowed { key, value } }
     }
 
     /// A row whose `buffer` holds `key_bytes` of key and then the value.
     #[inline(always)]
     pub fn owned(buffer: RowBuffer, key_bytes: usize, null_bytes: usize) -> Self {
-        Self { null_bytes, place: Place::Owned { key_bytes, buffer } }
+        Self {
+            null_bytes: null_bytes as u32,
+            key_bytes: key_bytes as u32,
+            place: Place::Owned(buffer),
+        }
     }
 
     /// Stands for a row that could not be decoded: its value has no cell.
@@ -39,10 +46,10 @@ impl<'a> RowData<'a> {
             Place::Borrowed { key, value } => {
                 let mut buffer = RowBuffer::from(key);
                 buffer.extend_from_slice(value);
-                RowData::owned(buffer, key.len(), self.null_bytes)
+                RowData::owned(buffer, key.len(), self.null_bytes as usize)
             }
-            Place::Owned { key_bytes, buffer } => {
-                RowData::owned(buffer, key_bytes, self.null_bytes)
+            Place::Owned(buffer) => {
+                RowData::owned(buffer, self.key_bytes as usize, self.null_bytes as usize)
             }
         }
     }
@@ -51,7 +58,7 @@ impl<'a> RowData<'a> {
     fn records(&self) -> (&[u8], &[u8]) {
         match &self.place {
             Place::Borrowed { key, value } => (key, value),
-            Place::Owned { key_bytes, buffer } => buffer.split_at(*key_bytes),
+            Place::Owned(buffer) => buffer.split_at(self.key_bytes as usize),
         }
     }
 
@@ -64,7 +71,7 @@ impl<'a> RowData<'a> {
     /// The value's nulls, which may be left out, and the rest of it.
     #[inline(always)]
     pub fn value(&self) -> (&[u8], &[u8]) {
-        self.records().1.split_at_checked(self.null_bytes).unwrap_or_default()
+        self.records().1.split_at_checked(self.null_bytes as usize).unwrap_or_default()
     }
 
     /// Appends the whole value record, as [`RecordShape::encode`] makes it.
@@ -81,7 +88,7 @@ impl<'a> RowData<'a> {
         if field.in_key {
             return field.cell(self.key()).map(Some);
         }
-        let (nulls, body) = self.records().1.split_at_checked(self.null_bytes)?;
+        let (nulls, body) = self.records().1.split_at_checked(self.null_bytes as usize)?;
         if field.is_null(nulls) { Some(None) } else { field.cell(body).map(Some) }
     }
 }

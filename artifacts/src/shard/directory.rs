@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::Scheme;
 use super::layout::{Entry, Framing, Values};
 use super::meta::{self, Header, Meta};
-use crate::cpu::{Bmi2, Cpu, Portable};
+use crate::cpu::{AnyCpu, Cpu};
 use crate::hash::signature;
 use crate::manifest::{ShardFile, ShardInfo};
 use crate::offsets::Offsets;
@@ -89,7 +89,7 @@ impl Directory {
     /// The blocks that can hold a key with this hash.
     #[inline(always)]
     pub fn blocks(&self, cpu: impl Cpu, hash: KeyHash) -> Range<u64> {
-        self.index.find(cpu, hash)
+        self.index.find(cpu, hash, drop)
     }
 
     /// The block of the entry at `rank`.
@@ -104,25 +104,13 @@ impl Directory {
     }
 
     pub(super) fn block_span(&self, block: u64) -> Range<u64> {
-        let span = match Bmi2::detect() {
-            Some(cpu) => cpu.run(
-                #[inline(always)]
-                || self.offsets.span(cpu, block),
-            ),
-            None => self.offsets.span(Portable, block),
-        };
+        let span = crate::on_cpu!(AnyCpu::best(), |cpu| self.offsets.span(cpu, block));
         span.start..span.end.min(self.header().data_bytes())
     }
 
     /// Sets `ends` to where the blocks from `first` on end, as far as there are any.
     pub(super) fn block_ends(&self, first: u64, ends: &mut [u64]) {
-        match Bmi2::detect() {
-            Some(cpu) => cpu.run(
-                #[inline(always)]
-                || self.block_ends_on(cpu, first, ends),
-            ),
-            None => self.block_ends_on(Portable, first, ends),
-        }
+        crate::on_cpu!(AnyCpu::best(), |cpu| self.block_ends_on(cpu, first, ends));
     }
 
     #[inline(always)]
@@ -360,7 +348,7 @@ fn belongs(header: &Header, scheme: &Scheme, number: u32, info: &ShardInfo) -> b
 
 /// `a == b`, without a call for the sizes that integer keys have.
 #[inline(always)]
-fn equal(a: &[u8], b: &[u8]) -> bool {
+pub(super) fn equal(a: &[u8], b: &[u8]) -> bool {
     if a.len() == b.len() && (8..=16).contains(&a.len()) {
         return (a.first_chunk::<8>() == b.first_chunk()) & (a.last_chunk::<8>() == b.last_chunk());
     }

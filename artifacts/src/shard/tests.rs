@@ -3,10 +3,11 @@ use std::sync::Arc;
 
 use super::*;
 use crate::compress::{Codebook, ColumnCode, Dictionary, FieldCoding, Symbols};
-use crate::cpu::{Bmi2, Portable};
+use crate::cpu::AnyCpu;
 use crate::manifest::{IndexCoding, ShardFile, ShardInfo};
+use crate::row::RowData;
 use crate::schema::DataType::{Binary, Int64, Text};
-use crate::{ErrorKind, FileInfo, testing};
+use crate::{ErrorKind, FileInfo, KeyHash, Quick, testing};
 
 const CODINGS: [IndexCoding; 3] = [IndexCoding::Fast, IndexCoding::Compact, IndexCoding::Sparse];
 
@@ -82,6 +83,31 @@ fn rows_of(shard: &Shard, entry: &Entry<'_>) -> Result<Vec<(Vec<u8>, Vec<u8>)>> 
     plain.collect()
 }
 
+/// What `get` gives, once every processor and both short paths have agreed with it.
+fn get_each_way<'s>(shard: &'s Shard, hash: KeyHash, key: &[u8]) -> Result<Option<Entry<'s>>> {
+    // Before its page is checked, and after.
+    let mut quick = vec![shard.get_quickly(AnyCpu::best(), hash, key)];
+    let general = shard.get(hash, key);
+    for cpu in AnyCpu::all() {
+        let mut probe = shard.rank(cpu, hash);
+        shard.locate(cpu, &mut probe);
+        assert_eq!(shard.get_on(cpu, hash, key), general);
+        assert_eq!(shard.finish(&probe, key), general);
+        quick.extend([shard.get_quickly(cpu, hash, key), shard.finish_quickly(&probe, key)]);
+    }
+    for answer in quick.into_iter().filter(|answer| *answer != Quick::Unsure) {
+        let expected = general.clone().unwrap().map(|entry| {
+            let row = shard.directory().row(&entry, None, entry.payload).unwrap();
+            (row.key().to_vec(), <[_; 2]>::from(row.value()).map(<[u8]>::to_vec))
+        });
+        let answer = answer.map(RowData::from);
+        let found =
+            answer.map(|row| (row.key().to_vec(), <[_; 2]>::from(row.value()).map(<[u8]>::to_vec)));
+        assert_eq!(found, expected.map_or(Quick::Absent, Quick::Found));
+    }
+    general
+}
+
 /// Writes the model, and reads it back by key, by rank and in order.
 fn check(scheme: &Arc<Scheme>, model: &mut Model) -> (Shard, MemorySink, ShardInfo) {
     let mut files = MemorySink::default();
@@ -91,18 +117,16 @@ fn check(scheme: &Arc<Scheme>, model: &mut Model) -> (Shard, MemorySink, ShardIn
     assert_eq!(shard.entries().count(), model.0.len());
     for (((hash, key), values), entry) in model.0.iter().zip(shard.entries()) {
         let entry = entry.unwrap();
-        assert_eq!(shard.get(Portable, *hash, key), Ok(Some(entry)));
+        assert_eq!(get_each_way(&shard, *hash, key), Ok(Some(entry)));
         assert_eq!(shard.entry_at(entry.rank), Ok(entry));
-        if let Some(cpu) = Bmi2::detect() {
-            assert_eq!(shard.get(cpu, *hash, key), Ok(Some(entry)));
-        }
+
         let stored_key = if scheme.plan.keyless.is_some() { Vec::new() } else { key.clone() };
         let expected = values.iter().map(|value| (stored_key.clone(), value.clone())).collect();
         assert_eq!(rows_of(&shard, &entry), Ok(expected));
         if scheme.plan.keyless.is_none_or(|bits| bits == 64) {
             let absent = [key, &b"?"[..]].concat();
-            assert_eq!(shard.get(Portable, *hash, &absent), Ok(None));
-            assert_eq!(shard.get(Portable, KeyHash::of(&absent), &absent), Ok(None));
+            assert_eq!(get_each_way(&shard, *hash, &absent), Ok(None));
+            assert_eq!(get_each_way(&shard, KeyHash::of(&absent), &absent), Ok(None));
         }
     }
     (shard, files, info)
@@ -139,6 +163,20 @@ fn rows_of_one_size_cost_nothing_beyond_their_cells() {
     let scheme = scheme(IndexCoding::Fast, false, None, false);
     let (_, _, info) = check(&scheme, &mut even_model(&scheme, 2000));
     assert_eq!((info.offsets, info.data.unwrap().bytes), (None, 2000 * (8 + 8 + 4 + 1)));
+}
+
+#[test]
+fn nearly_every_plain_row_takes_the_short_path_once_its_page_is_checked() {
+    let scheme = scheme(IndexCoding::Fast, false, None, false);
+    let mut model = even_model(&scheme, 2000);
+    let (checked, files, info) = check(&scheme, &mut model);
+    let found = |shard: &Shard| {
+        let answers =
+            model.0.keys().map(|(hash, key)| shard.get_quickly(AnyCpu::best(), *hash, key));
+        answers.filter(|answer| matches!(answer, Quick::Found(_))).count()
+    };
+    assert_eq!(found(&files.open(&scheme, &info).unwrap()), 0);
+    assert!(found(&checked) > 1950);
 }
 
 #[test]
@@ -186,7 +224,7 @@ fn any_changed_byte_gives_the_right_answer_or_names_the_file() {
             damaged.0.get_mut(&file).unwrap()[at] ^= 4;
             let read_all = damaged.open(&scheme, &info).and_then(|shard| {
                 model.0.iter().try_for_each(|((hash, key), values)| {
-                    let entry = shard.get(Portable, *hash, key)?.expect("a false miss");
+                    let entry = get_each_way(&shard, *hash, key)?.expect("a false miss");
                     assert_eq!(rows_of(&shard, &entry)?[0].1, values[0]);
                     Ok(())
                 })

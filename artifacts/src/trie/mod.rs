@@ -10,10 +10,13 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::KeyHash;
 use crate::cpu::{Cpu, prefetch};
 use crate::hash::scale;
 use crate::manifest::IndexCoding;
+use crate::{KeyHash, Quick};
+
+/// The least that has two groups of blocks.
+const SMALL_INDEX_BYTES: usize = 16 << 10;
 
 /// Writes the index of `keys` sorted hashes. Only a sparse one has `block_keys` above 1.
 pub(crate) fn encode(
@@ -48,7 +51,7 @@ pub(crate) struct Index {
 impl Index {
     pub(crate) fn parse(
         coding: IndexCoding,
-        bytes: Bytes,
+        mut bytes: Bytes,
         keys: u64,
         block_keys: u64,
     ) -> Option<Self> {
@@ -59,6 +62,10 @@ impl Index {
                 Coding::Counted(counted::Trie::parse(&bytes, keys, block_keys)?)
             }
         };
+        // The short path reads past a block. In a larger index, the steps are there to be read.
+        if matches!(coding, Coding::Flat(_)) && bytes.len() < SMALL_INDEX_BYTES {
+            bytes = [&bytes[..], &[0; flat::WINDOW_BYTES]].concat().into();
+        }
         Some(Self { coding, blocks: keys.div_ceil(block_keys), bytes })
     }
 
@@ -66,20 +73,12 @@ impl Index {
         self.blocks
     }
 
-    /// Starts to load what [`Index::prefetch`] will read.
-    #[inline(always)]
-    pub(crate) fn prefetch_directory(&self, hash: KeyHash) {
-        if let Coding::Flat(trie) = &self.coding {
-            trie.prefetch_step(&self.bytes, hash.0);
-        }
-    }
-
-    /// Starts to load the bits that [`Index::find`] will read, and guesses its answer.
+    /// Starts to load the bits that [`Index::find`] will read, and roughly guesses its answer.
     #[inline(always)]
     pub(crate) fn prefetch(&self, hash: KeyHash) -> u64 {
         match &self.coding {
             Coding::Empty => 0,
-            Coding::Flat(trie) => trie.prefetch(&self.bytes, hash.0),
+            Coding::Flat(trie) => trie.aim(hash.0).map_or(0, |aim| aim.prefetch(&self.bytes)),
             Coding::Counted(trie) => {
                 let byte = trie.likely_byte(&self.bytes, hash.0) as u64;
                 prefetch(&self.bytes, byte);
@@ -90,13 +89,37 @@ impl Index {
     }
 
     /// The blocks that can hold a key with this hash: one at most, unless hashes are equal.
+    /// `on_guess` is told if a closer guess comes up on the way.
     #[inline(always)]
-    pub(crate) fn find(&self, cpu: impl Cpu, hash: KeyHash) -> Range<u64> {
+    pub(crate) fn find(
+        &self,
+        cpu: impl Cpu,
+        hash: KeyHash,
+        on_guess: impl FnOnce(u64),
+    ) -> Range<u64> {
         let found = match &self.coding {
             Coding::Empty => None,
-            Coding::Flat(trie) => trie.find(cpu, &self.bytes, hash.0),
+            Coding::Flat(trie) => trie.find(cpu, &self.bytes, hash.0, on_guess),
             Coding::Counted(trie) => Some(trie.find(&self.bytes, hash.0)),
         };
-        found.filter(|blocks| blocks.end <= self.blocks).unwrap_or(0..0)
+        found
+            .filter(|blocks| blocks.start < blocks.end && blocks.end <= self.blocks)
+            .unwrap_or(0..0)
+    }
+
+    /// [`Index::prefetch`] and [`Index::find`] on their short path, with each guess handed on.
+    #[inline(always)]
+    pub(crate) fn find_quickly(
+        &self,
+        cpu: impl Cpu,
+        hash: KeyHash,
+        on_rough_guess: impl FnOnce(u64),
+        on_guess: impl FnOnce(u64),
+    ) -> Quick<u64> {
+        let Coding::Flat(trie) = &self.coding else { return Quick::Unsure };
+        let Some(aim) = trie.aim(hash.0) else { return Quick::Unsure };
+        on_rough_guess(aim.prefetch(&self.bytes));
+        let found = aim.find(cpu, &self.bytes, on_guess);
+        found.and_then(|rank| if rank < self.blocks { Quick::Found(rank) } else { Quick::Unsure })
     }
 }

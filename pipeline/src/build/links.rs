@@ -5,7 +5,6 @@
 
 use std::path::Path;
 
-use keyship_artifacts::cpu::Portable;
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::schema::{Column, DataType};
 use keyship_artifacts::value::{Items, Value, push_list};
@@ -146,7 +145,7 @@ impl Link {
         }
         let (plan, hash) = (&self.manifest.plan, KeyHash::of(key));
         let number = plan.routing.shard(key, hash, plan.shard_count);
-        let entry = self.shards[number as usize].shard.get(Portable, hash, key)?;
+        let entry = self.shards[number as usize].shard.get(hash, key)?;
         Ok(Some(plan.place(number, entry.ok_or_else(|| self.dangling(cell))?.rank).to_le_bytes()))
     }
 

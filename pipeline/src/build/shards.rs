@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use keyship_artifacts::cpu::{Bmi2, Portable};
 use keyship_artifacts::manifest::ShardInfo;
 use keyship_artifacts::patch::Cursor;
 use keyship_artifacts::shard::{
@@ -132,10 +131,7 @@ impl<S: RowSink> RowSink for Sampler<'_, S> {
 fn read_back(mapped: &MappedShard, key: &[u8], value: &[u8]) -> Result<()> {
     let (directory, hash) = (mapped.shard.directory(), KeyHash::of(key));
     let (scheme, number) = (directory.scheme(), directory.header().number);
-    let entry = match Bmi2::detect() {
-        Some(cpu) => mapped.shard.get(cpu, hash, key)?,
-        None => mapped.shard.get(Portable, hash, key)?,
-    };
+    let entry = mapped.shard.get(hash, key)?;
     let mut found = Vec::new();
     if let Some(entry) = entry
         && let Some(Some(stored)) = directory.values(&entry).next()

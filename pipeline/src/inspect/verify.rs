@@ -4,7 +4,6 @@ use std::collections::HashSet;
 use std::io::Write;
 use std::path::Path;
 
-use keyship_artifacts::cpu::Portable;
 use keyship_artifacts::log::{LogEntry, PatchInfo};
 use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest, ShardInfo};
 use keyship_artifacts::patch;
@@ -212,7 +211,7 @@ fn look_up_every_key(
             let hash = KeyHash::of(&key);
             let is_found = || -> Result<bool> {
                 Ok(plan.routing.shard(&key, hash, plan.shard_count) == number
-                    && stored.shard.get(Portable, hash, &key)? == Some(entry))
+                    && stored.shard.get(hash, &key)? == Some(entry))
             };
             if plan.keyless.is_none() && !is_found()? {
                 return Err(directory.malformed());

@@ -1,6 +1,5 @@
 //! Settles between epochs: from each epoch's last change to a key, the last of all.
 
-use keyship_artifacts::cpu::Portable;
 use keyship_artifacts::{KeyHash, Result};
 use keyship_reader::internal::MappedShard;
 
@@ -89,7 +88,7 @@ impl NetChanges<'_> {
                 if lookups.is_multiple_of(RESIDENT_LOOKUPS) {
                     old.release();
                 }
-                let entry = old.shard.get(Portable, hash, key)?;
+                let entry = old.shard.get(hash, key)?;
                 unmatched = entry.map(|entry| (entry, directory.values(&entry)));
             }
             let next = unmatched.as_mut().and_then(|(entry, values)| Some((entry, values.next()?)));
