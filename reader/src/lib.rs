@@ -64,14 +64,11 @@ mod batch;
 mod cell;
 #[cfg(feature = "serde")]
 mod deserialize;
-mod folder;
 mod handle;
 mod hot;
 #[doc(hidden)]
 pub mod internal;
 mod key;
-mod map;
-mod mapped;
 mod refusal;
 #[cfg(feature = "remote")]
 mod remote;
@@ -82,7 +79,6 @@ mod rows;
 mod schema;
 mod shards;
 mod stored;
-mod subset;
 mod table;
 
 pub use batch::GetMany;

@@ -7,12 +7,10 @@ use keyship_artifacts::cpu::{AnyCpu, Cpu};
 use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardInfo};
 use keyship_artifacts::shard::{Entry, PlainRow, Shard};
 use keyship_artifacts::{Error, KeyHash, Quick, Result, on_cpu, paths};
+use keyship_store::folder::{Access, MappedShard, Subset, load_scheme};
 
-use crate::map::Access;
-use crate::mapped::{MappedShard, load_scheme};
 use crate::row::Row;
 use crate::schema::Schema;
-use crate::subset::Subset;
 
 /// A table, or one of the indexes or linked tables that are attached to it.
 pub(crate) struct Shards {

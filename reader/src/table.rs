@@ -8,13 +8,12 @@ use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::schema::Column;
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, KeyHash, Result, Version};
+use keyship_store::folder::{self, Access, Held};
 
 use crate::batch::GetMany;
-use crate::folder::{self, Held};
 use crate::handle::Handle;
 use crate::hot::HotRows;
 use crate::key::Key;
-use crate::map::Access;
 use crate::refusal;
 use crate::row::Row;
 use crate::rows::{Rows, Scan};

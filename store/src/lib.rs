@@ -1,24 +1,42 @@
 //! Where keyship tables live: a directory, an object store or a web server, read alike.
 //!
 //! **This crate is internal.** It changes with any release; programs use `keyship-reader` or
-//! `keyship`. It holds what those two share: credentials, retries, and the reading of a table's
-//! log and files. No message that leaves it holds a secret.
+//! `keyship`. It holds what those two share. [`folder`] and [`local`] work on local files and need no
+//! runtime. The feature `network` adds credentials, retries, and the reading of a table's log and
+//! files from anywhere. No message that leaves it holds a secret.
 
+#[cfg(feature = "network")]
 mod connect;
+#[cfg(feature = "network")]
 mod errors;
+#[cfg(feature = "network")]
 mod files;
+pub mod folder;
 pub mod local;
+#[cfg(feature = "network")]
 mod location;
+#[cfg(feature = "network")]
 mod log;
+#[cfg(feature = "network")]
 mod runtime;
+#[cfg(feature = "network")]
 mod settings;
+#[cfg(feature = "network")]
 mod store;
 
+#[cfg(feature = "network")]
 pub use connect::open_url;
+#[cfg(feature = "network")]
 pub use errors::describe_error;
+#[cfg(feature = "network")]
 pub use files::{LocalShard, verify_local_file};
+#[cfg(feature = "network")]
 pub use location::{check_path, display_location, is_url};
+#[cfg(feature = "network")]
 pub use log::Published;
+#[cfg(feature = "network")]
 pub use runtime::{block_on, on_runtime, runtime};
+#[cfg(feature = "network")]
 pub use settings::Settings;
+#[cfg(feature = "network")]
 pub use store::Store;

@@ -18,11 +18,10 @@ use std::time::Duration;
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
 use keyship_artifacts::{Digest, FORMAT, Result, Version, paths};
+use keyship_store::folder::{self, Subset};
 use keyship_store::local::{failed_at, names_in};
 
 use super::uplink::{Stored, Uplink};
-use crate::folder;
-use crate::subset::Subset;
 
 const LOCK: &str = "replica.lock";
 const INCOMING: &str = "replica.incoming";

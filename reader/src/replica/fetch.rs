@@ -9,13 +9,13 @@ use std::sync::Arc;
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
 use keyship_artifacts::{Digest, Error, FileInfo, Result, paths};
+use keyship_store::folder::Subset;
 use keyship_store::local::{failed_at, names_in};
 use keyship_store::verify_local_file;
 
 use super::cache::{Writer, flush};
 use super::download::{Job, download};
 use super::uplink::Uplink;
-use crate::subset::Subset;
 
 /// The work of bringing one version into the folder.
 pub(super) struct Fetch<'a> {

@@ -12,14 +12,14 @@ use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{IndexCoding, Manifest};
 use keyship_artifacts::{Error, ErrorKind, Result, Version, paths};
 use keyship_store::Store;
+use keyship_store::folder::{self, Subset};
 use keyship_store::local::failed_at;
 
 use super::builder::Config;
 use super::cache::{Cache, Writer};
 use super::fetch::Fetch;
 use super::uplink::{Stored, Uplink};
-use crate::subset::Subset;
-use crate::{Table, folder};
+use crate::Table;
 
 /// How long a start waits for the store's first answer, when it has a local copy to fall back on.
 const START_PATIENCE: Duration = Duration::from_secs(5);

@@ -12,12 +12,12 @@ use keyship_artifacts::log::{LogEntry, PatchInfo};
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
 use keyship_artifacts::shard::Scheme;
 use keyship_artifacts::{Digest, Error, Result, Version, paths};
+use keyship_store::folder::{Access, MappedShard, load_scheme, patch};
 use keyship_store::local::failed_at;
 
 use super::cache::flush;
 use super::download::{Job, download};
 use super::fetch::Fetch;
-use crate::internal::{Access, MappedShard, load_scheme, patch};
 
 /// Each step rewrites the whole shard, so a longer chain costs more time than its bytes save.
 const MOST_VERSIONS_BACK: u64 = 32;

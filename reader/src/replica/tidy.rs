@@ -8,11 +8,10 @@ use std::fs;
 
 use keyship_artifacts::manifest::ShardFile;
 use keyship_artifacts::{Digest, Result, paths};
+use keyship_store::folder::{self, Subset};
 use keyship_store::local::{names_in, remove_unless_open};
 
 use super::cache::Writer;
-use crate::folder;
-use crate::subset::{self, Subset};
 
 impl Writer<'_> {
     /// Returns whether a version is left that could go later. Shards that no manifest names are
@@ -52,7 +51,7 @@ impl Writer<'_> {
         for entry in cache.entries().skip(1).filter(|entry| !kept.contains(&entry.manifest)) {
             self.remove(&paths::log_entry(entry.version))?;
         }
-        for digest in digests_in(subset::FOLDER).filter(|digest| !kept.contains(digest)) {
+        for digest in digests_in(Subset::FOLDER).filter(|digest| !kept.contains(digest)) {
             self.remove(&Subset::path(digest))?;
         }
         let mut needed = HashSet::new();

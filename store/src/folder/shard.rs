@@ -8,7 +8,7 @@ use keyship_artifacts::patch::Cursor;
 use keyship_artifacts::shard::{Directory, Entry, Scheme, Shard};
 use keyship_artifacts::{FileInfo, Result};
 
-use crate::map::{self, Access, Map};
+use super::map::{self, Access, Map};
 
 /// How much of a shard a pass over it keeps in the process.
 const RESIDENT_BYTES: usize = 4 << 20;

@@ -8,17 +8,19 @@ use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
 use keyship_artifacts::{Error, ErrorKind, Result, Version, paths};
 
-use crate::subset::Subset;
+use super::subset::Subset;
 
 /// A version whose manifest is locked. Clean-up in any process leaves its files alone.
-pub(crate) struct Held {
-    pub(crate) entry: LogEntry,
-    pub(crate) subset: Subset,
+pub struct Held {
+    /// Its entry in the log.
+    pub entry: LogEntry,
+    /// The shards of it that the folder has.
+    pub subset: Subset,
     _lock: File,
 }
 
 /// Opens `wanted`, or else the newest version.
-pub(crate) fn hold(root: &Path, wanted: Option<Version>) -> Result<(Held, Manifest)> {
+pub fn hold(root: &Path, wanted: Option<Version>) -> Result<(Held, Manifest)> {
     let Some(wanted) = wanted else {
         let mut version = newest(root)?;
         // Between listing and locking, the version may be replaced and collected.
@@ -41,7 +43,7 @@ pub(crate) fn hold(root: &Path, wanted: Option<Version>) -> Result<(Held, Manife
 }
 
 /// The versions in the log, oldest first.
-pub(crate) fn versions(root: &Path) -> Result<Vec<Version>> {
+pub fn versions(root: &Path) -> Result<Vec<Version>> {
     let (log, mut versions) = (root.join(paths::LOG), Vec::new());
     match fs::read_dir(&log) {
         Err(error)
@@ -58,13 +60,14 @@ pub(crate) fn versions(root: &Path) -> Result<Vec<Version>> {
     Ok(versions)
 }
 
-pub(crate) fn hint(root: &Path) -> Option<Version> {
+/// The version that the file `latest` names, if it can be read.
+pub fn hint(root: &Path) -> Option<Version> {
     let file = File::open(root.join(paths::LATEST)).ok()?;
     io::read_to_string(file.take(32)).ok()?.trim().parse().ok().map(Version)
 }
 
 /// The highest version in the log.
-pub(crate) fn newest(root: &Path) -> Result<Version> {
+pub fn newest(root: &Path) -> Result<Version> {
     // Read first: the hint is written after its entry, so the listing cannot lack that entry.
     let hinted = hint(root);
     let listed = versions(root)?.pop();
@@ -89,7 +92,8 @@ pub(crate) fn newest(root: &Path) -> Result<Version> {
     })
 }
 
-pub(crate) fn read_entry(root: &Path, version: Version) -> Result<LogEntry> {
+/// The log entry of `version`.
+pub fn read_entry(root: &Path, version: Version) -> Result<LogEntry> {
     let path = root.join(paths::log_entry(version));
     let file = File::open(&path).map_err(|error| Error::io(path.display(), &error))?;
     LogEntry::decode(&read_small(&file, &path)?, version, &path.display())
@@ -100,11 +104,7 @@ fn hold_version(root: &Path, version: Version, if_missing: &str) -> Result<(Held
 }
 
 /// Opens the version of `entry`, which need not be in the log yet.
-pub(crate) fn hold_entry(
-    root: &Path,
-    entry: LogEntry,
-    if_missing: &str,
-) -> Result<(Held, Manifest)> {
+pub fn hold_entry(root: &Path, entry: LogEntry, if_missing: &str) -> Result<(Held, Manifest)> {
     let (path, version) = (root.join(paths::manifest(entry.manifest)), entry.version);
     let missing = || {
         let message =
@@ -126,7 +126,8 @@ pub(crate) fn hold_entry(
     Ok((Held { entry, subset, _lock: file }, manifest))
 }
 
-pub(crate) fn read_small(mut file: &File, path: &Path) -> Result<Vec<u8>> {
+/// All of a log entry or a manifest, which errors call `path`.
+pub fn read_small(mut file: &File, path: &Path) -> Result<Vec<u8>> {
     let failed = |error| Error::io(path.display(), &error);
     let size = file.metadata().map_err(failed)?.len();
     if size > MAX_MANIFEST_BYTES {

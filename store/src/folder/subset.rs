@@ -11,13 +11,14 @@ use std::{fs, io};
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
 use keyship_artifacts::{Digest, Error, Result};
 
-pub(crate) const FOLDER: &str = "replica.shards";
-
 /// Some of a table's shards, or by default all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Subset(Option<BTreeSet<u32>>);
 
 impl Subset {
+    /// The folder of the records, from the table's root.
+    pub const FOLDER: &str = "replica.shards";
+
     /// Those of `count` shards that are `wanted`.
     pub fn of(count: u32, wanted: impl Fn(u32) -> bool) -> Self {
         let numbers: BTreeSet<u32> = (0..count).filter(|&number| wanted(number)).collect();
@@ -39,7 +40,7 @@ impl Subset {
 
     /// Where the record for the manifest `digest` is, from the table's root.
     pub fn path(digest: Digest) -> String {
-        format!("{FOLDER}/{digest}")
+        format!("{}/{digest}", Self::FOLDER)
     }
 
     /// The stored record, if there is to be one.
@@ -59,7 +60,8 @@ impl Subset {
             .ok_or_else(|| Error::damaged(file, "its checksum does not match"))
     }
 
-    pub(crate) fn read(root: &Path, manifest: Digest) -> Result<Self> {
+    /// The record for `manifest` in the table's folder `root`.
+    pub fn read(root: &Path, manifest: Digest) -> Result<Self> {
         let path = root.join(Self::path(manifest));
         match fs::read(&path) {
             Ok(bytes) => Self::decode(&bytes, &path.display()),

@@ -1,0 +1,17 @@
+//! A table's files in a local folder: finding a version, and mapping, writing and patching a shard.
+//!
+//! Nothing here needs a runtime or the network, so the default reader can stand on it.
+
+mod map;
+#[cfg(feature = "patch")]
+pub mod patch;
+mod shard;
+mod sink;
+mod subset;
+mod versions;
+
+pub use map::Access;
+pub use shard::{MappedShard, load_scheme};
+pub use sink::FolderSink;
+pub use subset::Subset;
+pub use versions::{Held, hint, hold, hold_entry, newest, read_entry, read_small, versions};
