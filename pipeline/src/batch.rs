@@ -13,13 +13,13 @@ use timely::dataflow::channels::ContainerBytes;
 
 /// What a sorter needs of a row without reading it.
 #[derive(Clone, Copy)]
-pub(crate) struct Head {
+pub(crate) struct RecordHead {
     pub(crate) hash: KeyHash,
     pub(crate) shard: u32,
     pub(crate) start: u32,
 }
 
-impl Head {
+impl RecordHead {
     #[inline(always)]
     pub(crate) fn to_bytes(self) -> [u8; 16] {
         (u128::from(self.hash.0) | u128::from(self.shard) << 64 | u128::from(self.start) << 96)
@@ -73,6 +73,16 @@ pub(crate) struct Batch {
     pub(crate) to: usize,
     pub(crate) heads: Vec<[u8; 16]>,
     pub(crate) records: Vec<u8>,
+}
+
+impl Batch {
+    /// Adds a row of shard 0.
+    pub(crate) fn push(&mut self, hash: KeyHash, order: u64, key: &[u8], value: &[u8]) {
+        self.heads.push(RecordHead { hash, shard: 0, start: self.records.len() as u32 }.to_bytes());
+        for part in [&Record::header(order, key.len(), value.len()), key, value] {
+            self.records.extend_from_slice(part);
+        }
+    }
 }
 
 impl timely::Accountable for Batch {

@@ -30,6 +30,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
+//! Every report serialises to the JSON that its command prints with `--json`.
+//!
 //! A [`Monitor`] shows a job's progress and notes, and cancels it. Warnings go to `tracing`.
 
 mod batch;
@@ -37,6 +39,7 @@ mod build;
 mod cells;
 mod cli;
 mod cluster;
+mod compression_trial;
 mod dataflow;
 mod input;
 mod inspect;
@@ -51,6 +54,8 @@ mod update;
 pub use build::{Report, build};
 
 pub use inspect::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary, info};
+pub use inspect::{Description, NamedBytes, describe};
+pub use inspect::{DiffReport, Difference, diff};
 pub use inspect::{VerifyReport, verify};
 pub use keyship_artifacts::{Error, ErrorKind, Result};
 pub use monitor::{Monitor, Progress, StageReport};

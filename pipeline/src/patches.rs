@@ -13,10 +13,10 @@ use keyship_artifacts::log::PatchInfo;
 use keyship_artifacts::manifest::ShardInfo;
 use keyship_artifacts::patch::{ENCODER, EditWriter, Header, WINDOW_LOG, can_patch, compare};
 use keyship_artifacts::shard::Scheme;
-use keyship_reader::internal::{Access, MappedShard};
+use keyship_store::folder::{Access, MappedShard};
 use tempfile::{NamedTempFile, TempPath};
 
-use crate::dataflow::{Crew, Worker};
+use crate::dataflow::{HostContext, Worker};
 use crate::publish::Publisher;
 use crate::stored::{StoredShard, load_scheme};
 
@@ -26,12 +26,12 @@ const LARGEST_SHARE: u64 = 2;
 const LEVEL: i32 = 3;
 
 /// A patch that is being written.
-pub(crate) struct Draft {
+pub(crate) struct PatchWriter {
     pub(crate) edits: EditWriter<zstd::Encoder<'static, File>>,
     path: io::Result<TempPath>,
 }
 
-impl Draft {
+impl PatchWriter {
     /// Edits to `old`, for a shard of about `new_bytes`.
     pub(crate) fn new(old: &ShardInfo, new_bytes: u64, scratch: &Path) -> Self {
         let start = || {
@@ -53,7 +53,7 @@ impl Draft {
     /// Hands the patch to the publisher, if it is whole and worth having.
     pub(crate) fn put(
         self,
-        crew: &Crew,
+        host: &HostContext,
         publisher: &Publisher,
         old: &ShardInfo,
         new: &ShardInfo,
@@ -75,7 +75,7 @@ impl Draft {
             }
             Ok(_) => {}
             Err(error) => {
-                left_out(crew, format_args!("{}: {error}", crew.resources.scratch.display()))
+                left_out(host, format_args!("{}: {error}", host.resources.scratch.display()))
             }
         }
         Ok(None)
@@ -87,33 +87,33 @@ pub(crate) fn gather(
     worker: &mut Worker<'_>,
     own: Vec<Option<PatchInfo>>,
 ) -> Result<Vec<PatchInfo>> {
-    worker.decide(own, |all| {
+    worker.all_reduce(own, |all| {
         let mut all: Vec<PatchInfo> = all.into_iter().flatten().flatten().collect();
         all.sort_by_key(|patch| patch.to);
         Ok(all)
     })
 }
 
-fn left_out(crew: &Crew, cause: impl std::fmt::Display) {
-    crew.monitor.note(format!("a patch is left out, so consumers fetch that shard whole: {cause}"));
+fn left_out(host: &HostContext, cause: impl std::fmt::Display) {
+    host.monitor.note(format!("a patch is left out, so consumers fetch that shard whole: {cause}"));
 }
 
 /// Makes a full build's patches, by comparing each new shard with that of the version before.
 #[derive(Default)]
-pub(crate) struct Comparer {
+pub(crate) struct BuildPatcher {
     base_scheme: OnceLock<Result<Arc<Scheme>>>,
 }
 
-impl Comparer {
+impl BuildPatcher {
     /// Puts the patch that leads to `shard`, which `info` describes, if there can be one.
     pub(crate) fn patch(
         &self,
-        crew: &Crew,
+        host: &HostContext,
         publisher: &Publisher,
         shard: &MappedShard,
         info: &ShardInfo,
     ) -> Result<Option<PatchInfo>> {
-        let (directory, scratch) = (shard.shard.directory(), &crew.resources.scratch);
+        let (directory, scratch) = (shard.shard.directory(), &host.resources.scratch);
         let base = publisher.base().map(|base| &base.manifest);
         let Some(base) = base.filter(|base| can_patch(&base.plan, &directory.scheme().plan)) else {
             return Ok(None);
@@ -123,18 +123,18 @@ impl Comparer {
         if before.id() == info.id() {
             return Ok(None);
         }
-        let draft = || {
+        let patch = || {
             let scheme =
                 self.base_scheme.get_or_init(|| load_scheme(store, &base.plan, scratch)).clone()?;
             let old =
                 StoredShard::open(store, &scheme, number, before, Access::Sequential, scratch)?;
-            let mut draft = Draft::new(before, info.bytes(), scratch);
-            compare(old.cursor()?, shard.cursor()?, &mut draft.edits).map(|()| draft)
+            let mut patch = PatchWriter::new(before, info.bytes(), scratch);
+            compare(old.cursor()?, shard.cursor()?, &mut patch.edits).map(|()| patch)
         };
-        match draft() {
-            Ok(draft) => draft.put(crew, publisher, before, info),
+        match patch() {
+            Ok(patch) => patch.put(host, publisher, before, info),
             Err(error) => {
-                left_out(crew, error);
+                left_out(host, error);
                 Ok(None)
             }
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use keyship_artifacts::Result;
 use keyship_artifacts::manifest::{Plan, ShardInfo};
 use keyship_artifacts::shard::Scheme;
-use keyship_reader::internal::{self, Access, MappedShard};
+use keyship_store::folder::{self, Access, MappedShard};
 use keyship_store::{LocalShard, Store, block_on};
 
 /// The scheme of `plan`, with its codebook from `store`.
@@ -17,7 +17,7 @@ pub(crate) fn load_scheme(store: &Store, plan: &Plan, scratch: &Path) -> Result<
         .as_ref()
         .map(|info| block_on(store.local_shard(info, scratch)))
         .transpose()?;
-    internal::load_scheme(plan.clone(), codebook.as_ref().map(LocalShard::dir))
+    folder::load_scheme(plan.clone(), codebook.as_ref().map(LocalShard::dir))
 }
 
 /// A mapped shard. If its table is not on this machine, it is a download that goes with it.

@@ -6,9 +6,9 @@
 use keyship_artifacts::{Digest, Result};
 use keyship_store::display_location;
 
-use super::codebook::Draft;
-use super::plan::Design;
-use crate::dataflow::Crew;
+use super::codebook::CodebookDraft;
+use super::plan::BuildSetup;
+use crate::dataflow::HostContext;
 use crate::input::{Input, ListedFile};
 use crate::options::{BuildOptions, LayoutOptions};
 use crate::publish::Publisher;
@@ -16,12 +16,12 @@ use crate::publish::Publisher;
 /// The way out when options differ.
 pub(crate) const SAME_COMMAND: &str = "give every host the same command but for --host-index";
 
-pub(super) fn on_options(crew: &Crew, options: &BuildOptions) -> Result<()> {
+pub(super) fn on_options(host: &HostContext, options: &BuildOptions) -> Result<()> {
     // Taken apart, so that a new option cannot be forgotten. The inputs are compared by listing.
     let BuildOptions { input: _, key, to, values, on_duplicate, reading, layout, run } = options;
     let LayoutOptions { shards, index, routing, compress, keyless, also_by, link } = layout;
     let link = link.iter().filter_map(|flag| flag.split_once('='));
-    crew.agree(
+    host.agree(
         |facts| {
             facts
                 .options(reading, run)
@@ -44,29 +44,29 @@ pub(super) fn on_options(crew: &Crew, options: &BuildOptions) -> Result<()> {
     )
 }
 
-pub(crate) fn on_input(crew: &Crew, listing: &[ListedFile]) -> Result<()> {
-    crew.agree(
+pub(crate) fn on_input(host: &HostContext, listing: &[ListedFile]) -> Result<()> {
+    host.agree(
         |facts| facts.files(listing),
         "let every host read the same files, or copies that keep their names and times, \
          and run again once they are completely written",
     )
 }
 
-pub(crate) fn on_base(crew: &Crew, publisher: &Publisher) -> Result<()> {
-    crew.agree(
+pub(crate) fn on_base(host: &HostContext, publisher: &Publisher) -> Result<()> {
+    host.agree(
         |facts| facts.base(publisher.base()),
         "check that every host writes to the same destination (a bucket or a shared folder); \
          if they do, a version was published just now, so run again",
     )
 }
 
-pub(super) fn on_design(crew: &Crew, design: &Design, input: &Input) -> Result<()> {
-    let Design { plan, codebook, links, .. } = design;
+pub(super) fn on_setup(host: &HostContext, setup: &BuildSetup, input: &Input) -> Result<()> {
+    let BuildSetup { plan, codebook, links, .. } = setup;
     let inherited = match codebook {
-        Some(Draft::Inherited(bytes)) => Digest::of(bytes).to_string(),
+        Some(CodebookDraft::Inherited(bytes)) => Digest::of(bytes).to_string(),
         _ => "none".into(),
     };
-    crew.agree(
+    host.agree(
         |mut facts| {
             for link in links {
                 let name = format!("the table that {:?} links to", plan.columns[link.column].name);

@@ -6,15 +6,15 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use keyship_artifacts::compress::{Codebook, ColumnCode, Dictionary, Symbols, bytes_for};
+use keyship_artifacts::compress::{Codebook, ColumnCode, Dictionary, bytes_for};
 use keyship_artifacts::manifest::{Plan, ShardFile, ShardInfo};
-use keyship_artifacts::schema::DataType;
 use keyship_artifacts::{Error, FileInfo, Result, varint};
 
 use super::encode::Splits;
-use super::plan::Design;
+use super::plan::BuildSetup;
 use super::sample;
-use crate::dataflow::{Crew, Worker};
+use crate::compression_trial::{ByteStrings, CompressionTrial, WORTHWHILE, coded_bytes};
+use crate::dataflow::{HostContext, Worker};
 use crate::input::Input;
 use crate::publish::{Publisher, StagedShard};
 use crate::stored::load_scheme;
@@ -23,78 +23,28 @@ use crate::stored::load_scheme;
 const DICTIONARY_BYTES: usize = 24 << 20;
 /// What a value is counted as beyond its bytes, for its place in a set.
 const VALUE_OVERHEAD: usize = 48;
-/// A coding must bring a column down to this part of its size to be worth decoding.
-const WORTHWHILE: f64 = 0.9;
-
-/// What a sample says about one column.
-pub(crate) struct Trial {
-    /// The bytes of the sampled cells.
-    pub(crate) plain: usize,
-    /// Their bytes under the best symbols, where those pay.
-    pub(crate) symbols: Option<(usize, Symbols)>,
-    /// Whether cells repeat enough for a dictionary to be tried.
-    pub(crate) repeats: bool,
-}
-
-impl Trial {
-    pub(crate) fn new(data_type: &DataType, cells: &[&[u8]]) -> Self {
-        let plain = cells.iter().map(|cell| cell.len()).sum();
-        // Integers are narrowed instead, and a code for a byte or two saves nothing.
-        let is_coded =
-            data_type.signedness().is_none() && data_type.width().is_none_or(|width| width > 2);
-        let distinct = cells.iter().collect::<HashSet<_>>().len();
-        let repeats = is_coded && (distinct as f64) < WORTHWHILE * cells.len() as f64;
-        let symbols = (data_type.width().is_none() && plain > 0).then(|| train(cells)).flatten();
-        let symbols = symbols.map(|symbols| (coded_bytes(&symbols, cells), symbols));
-        Self {
-            plain,
-            symbols: symbols.filter(|&(coded, _)| (coded as f64) < WORTHWHILE * plain as f64),
-            repeats,
-        }
-    }
-
-    /// The bytes of the sampled cells without a dictionary.
-    pub(crate) fn best_bytes(&self) -> usize {
-        self.symbols.as_ref().map_or(self.plain, |&(coded, _)| coded)
-    }
-}
-
-fn train(cells: &[&[u8]]) -> Option<Symbols> {
-    let trained =
-        fsst::Compressor::train(&cells.iter().copied().filter(|cell| !cell.is_empty()).collect());
-    let words: Vec<_> =
-        trained.symbol_table().iter().map(|symbol| symbol.to_u64().to_le_bytes()).collect();
-    let symbols = words.iter().zip(trained.symbol_lengths()).take(trained.n_symbols());
-    Symbols::new(symbols.map(|(word, &length)| &word[..length.into()]))
-}
-
-fn coded_bytes(symbols: &Symbols, cells: &[&[u8]]) -> usize {
-    let mut codes = Vec::new();
-    cells.iter().for_each(|cell| symbols.encode(cell, &mut codes));
-    codes.len()
-}
 
 /// A codebook, or all that one needs but its dictionaries.
-pub(super) enum Draft {
+pub(super) enum CodebookDraft {
     Inherited(Vec<u8>),
     /// A trial for each column; `None` for one that is not stored as the input has it.
-    Fresh(Vec<Option<Trial>>, Splits),
+    Fresh(Vec<Option<CompressionTrial>>, Splits),
 }
 
-impl Draft {
+impl CodebookDraft {
     pub(super) fn new(
         input: &Input,
         plan: &Plan,
         publisher: &Publisher,
-        crew: &Crew,
+        host: &HostContext,
     ) -> Result<Self> {
         let sample = sample::cells(input)?;
-        let sample: Vec<_> = sample.iter().map(sample::Strings::to_vec).collect();
+        let sample: Vec<_> = sample.iter().map(ByteStrings::to_vec).collect();
         let trial = |(column, cells): (usize, &Vec<&[u8]>)| {
             let is_dropped = plan.keyless.is_some() && plan.key.contains(&column);
             let data_type = &plan.columns[column].data_type;
             let is_linked = *data_type != input.columns()[column].data_type;
-            (!is_dropped && !is_linked).then(|| Trial::new(data_type, cells))
+            (!is_dropped && !is_linked).then(|| CompressionTrial::new(data_type, cells))
         };
         let trials: Vec<_> = sample.iter().enumerate().map(trial).collect();
 
@@ -102,18 +52,22 @@ impl Draft {
         // A codebook that is damaged is not inherited, so that a rebuild mends the table.
         if let Some(base) = base.filter(|base| {
             (&base.columns, &base.key, base.keyless) == (&plan.columns, &plan.key, plan.keyless)
-        }) && let Ok(scheme) = load_scheme(publisher.store(), base, &crew.resources.scratch)
+        }) && let Ok(scheme) = load_scheme(publisher.store(), base, &host.resources.scratch)
             && let Some(codebook) =
                 scheme.codebook().filter(|codebook| still_fits(codebook, &trials, &sample))
         {
             return Ok(Self::Inherited(codebook.encode()));
         }
-        Ok(Self::Fresh(trials, Splits::new(input, crew)))
+        Ok(Self::Fresh(trials, Splits::new(input, host)))
     }
 }
 
 /// Whether `codebook` does nearly as well on the sample as a new one might.
-fn still_fits(codebook: &Codebook, trials: &[Option<Trial>], sample: &[Vec<&[u8]>]) -> bool {
+fn still_fits(
+    codebook: &Codebook,
+    trials: &[Option<CompressionTrial>],
+    sample: &[Vec<&[u8]>],
+) -> bool {
     let (mut old, mut new) = (0, 0);
     for ((code, trial), cells) in codebook.0.iter().zip(trials).zip(sample) {
         let Some(trial) = trial else { continue };
@@ -138,17 +92,17 @@ fn still_fits(codebook: &Codebook, trials: &[Option<Trial>], sample: &[Vec<&[u8]
 }
 
 /// The plan with its codebook, which is also returned and stored. Every worker calls this.
-pub(super) fn settle(
+pub(super) fn finalize(
     worker: &mut Worker<'_>,
-    design: &Design,
+    setup: &BuildSetup,
     input: &Input,
     publisher: &Publisher,
 ) -> Result<(Plan, Vec<u8>)> {
-    let mut plan = design.plan.clone();
-    let bytes = match &design.codebook {
+    let mut plan = setup.plan.clone();
+    let bytes = match &setup.codebook {
         None => return Ok((plan, Vec::new())),
-        Some(Draft::Inherited(bytes)) => bytes.clone(),
-        Some(Draft::Fresh(trials, splits)) => complete(worker, input, trials, splits)?,
+        Some(CodebookDraft::Inherited(bytes)) => bytes.clone(),
+        Some(CodebookDraft::Fresh(trials, splits)) => complete(worker, input, trials, splits)?,
     };
     let info = ShardInfo {
         rows: 0,
@@ -170,14 +124,14 @@ pub(super) fn settle(
 
 /// A column's distinct values, until they outgrow their room.
 #[derive(Default)]
-struct Census {
+struct DistinctValues {
     cells: u64,
     cell_bytes: u64,
     values: HashSet<Box<[u8]>>,
     held: usize,
 }
 
-impl Census {
+impl DistinctValues {
     fn add_value(&mut self, value: &[u8], room: usize) {
         if self.held <= room && !self.values.contains(value) {
             self.held += value.len() + VALUE_OVERHEAD;
@@ -192,7 +146,7 @@ impl Census {
         self.values.iter().for_each(|value| varint::push_field(out, value));
     }
 
-    /// Adds what another worker's [`Census::push_to`] wrote.
+    /// Adds what another worker's [`DistinctValues::push_to`] wrote.
     fn merge(&mut self, bytes: &mut &[u8], room: usize) -> Option<()> {
         self.cells += varint::take(bytes)?;
         self.cell_bytes += varint::take(bytes)?;
@@ -203,7 +157,7 @@ impl Census {
     }
 
     /// The dictionary, if it has every value and beats what `trial` reached without one.
-    fn dictionary(&self, trial: &Trial, room: usize) -> Option<Dictionary> {
+    fn dictionary(&self, trial: &CompressionTrial, room: usize) -> Option<Dictionary> {
         let stored: usize = self.values.iter().map(|value| value.len() + 1).sum();
         let with = stored as u64 + self.cells * bytes_for(self.values.len() as u64) as u64;
         let without =
@@ -217,41 +171,44 @@ impl Census {
 fn complete(
     worker: &mut Worker<'_>,
     input: &Input,
-    trials: &[Option<Trial>],
+    trials: &[Option<CompressionTrial>],
     splits: &Splits,
 ) -> Result<Vec<u8>> {
     let repeats = |&column: &usize| trials[column].as_ref().is_some_and(|trial| trial.repeats);
     let candidates: Vec<usize> = (0..trials.len()).filter(repeats).collect();
     let room = DICTIONARY_BYTES / candidates.len().max(1);
-    let new_censuses = || -> Vec<Census> { candidates.iter().map(|_| Census::default()).collect() };
-    let (crew, mut censuses, mut mine) = (worker.crew, new_censuses(), Vec::new());
+    let new_sets = || -> Vec<DistinctValues> {
+        candidates.iter().map(|_| DistinctValues::default()).collect()
+    };
+    let (host, mut value_sets, mut mine) = (worker.host, new_sets(), Vec::new());
     if !candidates.is_empty() {
-        crew.monitor.enter("survey", if worker.leads_host() { splits.bytes() } else { 0 });
-        splits.for_each_block(input, &crew.monitor, |block| {
-            for (&column, census) in candidates.iter().zip(&mut censuses) {
+        host.monitor.enter("survey", if worker.leads_host() { splits.bytes() } else { 0 });
+        splits.for_each_block(input, &host.monitor, |block| {
+            for (&column, distinct) in candidates.iter().zip(&mut value_sets) {
                 let mut previous = None;
                 for cell in (0..block.rows()).filter_map(|row| block.cell(row, column)) {
-                    (census.cells, census.cell_bytes) =
-                        (census.cells + 1, census.cell_bytes + cell.len() as u64);
+                    (distinct.cells, distinct.cell_bytes) =
+                        (distinct.cells + 1, distinct.cell_bytes + cell.len() as u64);
                     if previous.replace(cell) != Some(cell) {
-                        census.add_value(cell, room);
+                        distinct.add_value(cell, room);
                     }
                 }
             }
-            crew.check()
+            host.check()
         })?;
     }
-    censuses.drain(..).for_each(|census| census.push_to(&mut mine));
-    let mut censuses = new_censuses();
-    worker.hand_in(mine, |mut bytes| {
-        let merged = censuses.iter_mut().try_for_each(|census| census.merge(&mut bytes, room));
+    value_sets.drain(..).for_each(|distinct| distinct.push_to(&mut mine));
+    let mut value_sets = new_sets();
+    worker.gather_in_turns(mine, |mut bytes| {
+        let merged =
+            value_sets.iter_mut().try_for_each(|distinct| distinct.merge(&mut bytes, room));
         merged.ok_or_else(|| Error::retry("a message between workers is garbled"))
     })?;
-    worker.announce(|| {
-        let code = |(column, trial): (usize, &Option<Trial>)| {
+    worker.broadcast(|| {
+        let code = |(column, trial): (usize, &Option<CompressionTrial>)| {
             let Some(trial) = trial else { return ColumnCode::None };
-            let census = candidates.binary_search(&column).ok().map(|nth| &censuses[nth]);
-            match (census.and_then(|census| census.dictionary(trial, room)), &trial.symbols) {
+            let distinct = candidates.binary_search(&column).ok().map(|nth| &value_sets[nth]);
+            match (distinct.and_then(|distinct| distinct.dictionary(trial, room)), &trial.symbols) {
                 (Some(words), _) => ColumnCode::Dictionary(words),
                 (None, Some((_, symbols))) => ColumnCode::Symbols(Box::new(symbols.clone())),
                 (None, None) => ColumnCode::None,

@@ -7,7 +7,7 @@ use crate::batch::Record;
 use crate::cells::describe_key;
 use crate::input::{Input, Origin};
 use crate::options::OnDuplicate;
-use crate::sort::{Sorted, Turn};
+use crate::sort::{Sorted, SortedRecord};
 
 /// What to xor origins with, so that the row to keep sorts first among those of its key.
 pub(super) fn order_flip(policy: OnDuplicate) -> u64 {
@@ -25,7 +25,7 @@ impl SortedRows for Deduped<'_> {
     fn for_each(&mut self, mut visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
         self.sorted.for_each(
             #[inline(always)]
-            |Turn { hash, record, repeats }| match (repeats, self.policy) {
+            |SortedRecord { hash, record, repeats }| match (repeats, self.policy) {
                 (None, _) | (_, OnDuplicate::List) => visit(SortedRow {
                     hash,
                     key: record.key,

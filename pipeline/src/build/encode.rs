@@ -8,7 +8,7 @@ use keyship_artifacts::{Error, Result};
 
 use super::links::Link;
 use crate::Monitor;
-use crate::dataflow::{Crew, Outbox};
+use crate::dataflow::{HostContext, Outbox};
 use crate::input::{Block, Input};
 
 /// This host's share of the splits. Each worker takes the next when it is free.
@@ -19,14 +19,14 @@ pub(crate) struct Splits {
 }
 
 impl Splits {
-    pub(crate) fn new(input: &Input, crew: &Crew) -> Self {
+    pub(crate) fn new(input: &Input, host: &HostContext) -> Self {
         // Neighbours go to one host, since a split of CSV may need a look at those before it.
         let weight = |split| u128::from(input.split_bytes(split).max(1));
         let (total, mut before) = ((0..input.split_count()).map(weight).sum::<u128>(), 0);
         let is_mine = |&split: &usize| {
             let middle = before + weight(split) / 2;
             before += weight(split);
-            middle * crew.hosts as u128 / total == crew.host as u128
+            middle * host.host_count as u128 / total == host.index as u128
         };
         let share: Vec<usize> = (0..input.split_count()).filter(is_mine).collect();
         let bytes = share.iter().map(|&split| input.split_bytes(split)).sum();

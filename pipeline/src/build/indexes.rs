@@ -10,12 +10,12 @@ use keyship_artifacts::manifest::{IndexCoding, Manifest, Plan};
 use keyship_artifacts::routing::Routing;
 use keyship_artifacts::schema::Column;
 use keyship_artifacts::shard::{Scheme, SortedRow, SortedRows};
-use keyship_reader::internal::Access;
+use keyship_store::folder::Access;
 
 use super::{shards, version};
 use crate::dataflow::{Outbox, Worker, shuffle};
 use crate::publish::Publisher;
-use crate::sort::{Sorted, Turn};
+use crate::sort::{Sorted, SortedRecord};
 use crate::stored::StoredShard;
 
 /// Indexes `column` of `table`, whose shards were handed to `publisher`.
@@ -26,8 +26,8 @@ pub(super) fn build(
     table: &Manifest,
     column: usize,
 ) -> Result<Manifest> {
-    let crew = worker.crew;
-    crew.monitor.enter("index", 0);
+    let host = worker.host;
+    host.monitor.enter("index", 0);
     publisher.flush()?;
     let plan = Plan {
         columns: vec![
@@ -50,7 +50,7 @@ pub(super) fn build(
     let own: Vec<u32> = worker.own_shards(scheme.plan.shard_count).collect();
     let mut sorter = shuffle(worker, &index.plan, |outbox| {
         own.iter().try_for_each(|&number| {
-            let (info, scratch) = (&table.shards[number as usize], &crew.resources.scratch);
+            let (info, scratch) = (&table.shards[number as usize], &host.resources.scratch);
             let shard = StoredShard::open(
                 publisher.store(),
                 scheme,
@@ -60,12 +60,12 @@ pub(super) fn build(
                 scratch,
             )?;
             send_places(&shard, column, &index, outbox)?;
-            crew.monitor.advance(info.bytes());
+            host.monitor.advance(info.bytes());
             Ok(())
         })
     })?;
     let write = |&number: &u32| {
-        shards::write(crew, publisher, &index, number, &mut Places(sorter.sorted(number)?))
+        shards::write(host, publisher, &index, number, &mut IndexRows(sorter.sorted(number)?))
     };
     let written = own.iter().map(write).collect::<Result<_>>()?;
     version::gather(worker, &index.plan, written)
@@ -99,12 +99,12 @@ fn send_places(
 }
 
 /// Each value's places, once each: several rows of a list may share a value and a place.
-struct Places<'a>(Sorted<'a>);
+struct IndexRows<'a>(Sorted<'a>);
 
-impl SortedRows for Places<'_> {
+impl SortedRows for IndexRows<'_> {
     fn for_each(&mut self, mut visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
         let mut previous = 0;
-        self.0.for_each(|Turn { hash, record, repeats }| {
+        self.0.for_each(|SortedRecord { hash, record, repeats }| {
             let repeats_key = repeats.is_some();
             if std::mem::replace(&mut previous, record.order) == record.order && repeats_key {
                 return Ok(true);

@@ -9,7 +9,7 @@ use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::schema::{Column, DataType};
 use keyship_artifacts::value::{Items, Value, push_list};
 use keyship_artifacts::{Error, KeyHash, Result};
-use keyship_reader::internal::Access;
+use keyship_store::folder::Access;
 use keyship_store::{Store, block_on};
 
 use crate::cells;

@@ -5,14 +5,14 @@
 //! ```
 
 pub(crate) mod agreement;
-pub(crate) mod codebook;
+mod codebook;
 mod dedupe;
 pub(crate) mod encode;
 mod indexes;
 pub(crate) mod links;
 mod plan;
 mod report;
-pub(crate) mod sample;
+mod sample;
 pub(crate) mod shards;
 mod skew;
 pub(crate) mod version;
@@ -29,15 +29,15 @@ use keyship_artifacts::shard::Scheme;
 pub use report::Report;
 
 use crate::Monitor;
-use crate::dataflow::{Crew, Worker, shuffle};
+use crate::dataflow::{HostContext, Worker, shuffle};
 use crate::input::{Input, Wanted};
 use crate::options::{BuildOptions, OnDuplicate};
-use crate::patches::{self, Comparer};
+use crate::patches::{self, BuildPatcher};
 use crate::publish::{NewVersion, Outcome, PublishOptions, Publisher};
 use crate::sort::Sorter;
 use dedupe::Deduped;
 use encode::{Encoder, Splits};
-use plan::Design;
+use plan::BuildSetup;
 
 /// Builds a version of a table from files, and publishes it.
 ///
@@ -50,11 +50,17 @@ use plan::Design;
 /// println!("version {} has {} rows", report.table.version, report.table.rows);
 /// # Ok::<(), keyship::Error>(())
 /// ```
+///
+/// # Errors
+/// `FixCall` for a bad option, path or credential; `FixInput` for a row that cannot be stored;
+/// `Review` if a gate or a hold refuses; `FetchAgain` if the newest version is damaged and
+/// `repair` is not set; `Upgrade` if a newer release wrote the table; `Retry` if the store, the disk
+/// or a host fails, another writer publishes first, or the job is cancelled.
 pub fn build(options: &BuildOptions, monitor: &Monitor) -> Result<Report> {
     let location = plan::check_options(options)?;
-    let crew = Crew::new(&options.run, &options.input, monitor)?;
-    let job = Job::prepare(options, location, &crew).map_err(|error| crew.fail(error))?;
-    let committed = crew.run(|worker| job.work(worker), || job.publisher.cancel())?;
+    let host = HostContext::new(&options.run, &options.input, monitor)?;
+    let job = BuildJob::prepare(options, location, &host).map_err(|error| host.fail(error))?;
+    let committed = host.run(|worker| job.work(worker), || job.publisher.cancel())?;
     job.input.late_notes().iter().for_each(|note| monitor.note(note));
     let mut report = Report::new(committed, monitor);
     report.duplicates = job.duplicates.load(Relaxed);
@@ -62,20 +68,20 @@ pub fn build(options: &BuildOptions, monitor: &Monitor) -> Result<Report> {
 }
 
 /// What the workers of one host share.
-struct Job {
+struct BuildJob {
     input: Input,
     splits: Splits,
-    design: Design,
+    setup: BuildSetup,
     on_duplicate: OnDuplicate,
     publisher: Publisher,
-    comparer: Option<Comparer>,
+    patcher: Option<BuildPatcher>,
     duplicates: AtomicU64,
 }
 
-impl Job {
-    fn prepare(options: &BuildOptions, location: &str, crew: &Crew) -> Result<Self> {
-        agreement::on_options(crew, options)?;
-        let scratch = &crew.resources.scratch;
+impl BuildJob {
+    fn prepare(options: &BuildOptions, location: &str, host: &HostContext) -> Result<Self> {
+        agreement::on_options(host, options)?;
+        let scratch = &host.resources.scratch;
         let named =
             |names: &Vec<String>| names.iter().filter(|name| !name.is_empty()).cloned().collect();
         let wanted = Wanted {
@@ -84,43 +90,43 @@ impl Job {
             ..Wanted::default()
         };
         let input = Input::open(&options.input, &options.reading, &wanted, scratch)?;
-        agreement::on_input(crew, input.listing())?;
-        input.notes().iter().for_each(|note| crew.monitor.note(note));
+        agreement::on_input(host, input.listing())?;
+        input.notes().iter().for_each(|note| host.monitor.note(note));
         let (force, repair) = (options.run.force, options.run.repair);
         let publisher =
             Publisher::begin(location, PublishOptions { force, repair, scratch: scratch.clone() })?;
-        agreement::on_base(crew, &publisher)?;
-        let design = Design::new(options, &input, &publisher, crew)?;
-        agreement::on_design(crew, &design, &input)?;
-        publisher.check_schema(&design.plan)?;
+        agreement::on_base(host, &publisher)?;
+        let setup = BuildSetup::new(options, &input, &publisher, host)?;
+        agreement::on_setup(host, &setup, &input)?;
+        publisher.check_schema(&setup.plan)?;
         let (splits, on_duplicate) =
-            (Splits::new(&input, crew), options.on_duplicate.unwrap_or_default());
-        let (comparer, duplicates) =
-            ((!options.run.no_patches).then(Comparer::default), AtomicU64::new(0));
-        Ok(Self { input, splits, design, on_duplicate, publisher, comparer, duplicates })
+            (Splits::new(&input, host), options.on_duplicate.unwrap_or_default());
+        let (patcher, duplicates) =
+            ((!options.run.no_patches).then(BuildPatcher::default), AtomicU64::new(0));
+        Ok(Self { input, splits, setup, on_duplicate, publisher, patcher, duplicates })
     }
 
     /// What every worker does.
     fn work(&self, worker: &mut Worker<'_>) -> Result<version::Committed> {
         let (mut plan, codebook) =
-            codebook::settle(worker, &self.design, &self.input, &self.publisher)?;
-        let mut evidence = self.design.evidence;
+            codebook::finalize(worker, &self.setup, &self.input, &self.publisher)?;
+        let mut evidence = self.setup.evidence;
         let mut sorter = self.read(worker, &plan)?;
         if !plan.routing.words.is_empty() && skew::is_skewed(worker, &plan, &mut sorter)? {
             if worker.leads_host() {
-                worker.crew.monitor.note(
+                worker.host.monitor.note(
                     "the learned routing left the shards uneven; starting again with the full hash",
                 );
                 self.splits.rewind();
             }
-            worker.meet()?;
+            worker.barrier()?;
             drop(sorter);
             (plan.routing, evidence) = (Routing::default(), None);
             sorter = self.read(worker, &plan)?;
         }
         let scheme = Arc::new(Scheme::new(plan, &codebook, &"the codebook")?);
         let (written, patches) = self.write(worker, &scheme, sorter)?;
-        let Design { links, also_by, .. } = &self.design;
+        let BuildSetup { links, also_by, .. } = &self.setup;
         let manifest =
             version::assemble(worker, &self.publisher, &scheme, written, links, also_by)?;
         self.add_up_duplicates(worker)?;
@@ -143,15 +149,15 @@ impl Job {
     /// Turns this host's count into that of all hosts, once every shard is written.
     fn add_up_duplicates(&self, worker: &mut Worker<'_>) -> Result<()> {
         let own = if worker.leads_host() { self.duplicates.load(Relaxed) } else { 0 };
-        let total = worker.decide(own, |all| Ok(all.into_iter().sum()))?;
+        let total = worker.all_reduce(own, |all| Ok(all.into_iter().sum()))?;
         self.duplicates.store(total, Relaxed);
         Ok(())
     }
 
     fn read(&self, worker: &mut Worker<'_>, plan: &Plan) -> Result<Sorter> {
-        let monitor = &worker.crew.monitor;
+        let monitor = &worker.host.monitor;
         monitor.enter("read", if worker.leads_host() { self.splits.bytes() } else { 0 });
-        let mut encoder = Encoder::new(&self.input, plan, &self.design.links);
+        let mut encoder = Encoder::new(&self.input, plan, &self.setup.links);
         // The first row of a key in sorted order is the one that is kept.
         let flip = dedupe::order_flip(self.on_duplicate);
         shuffle(worker, plan, |outbox| {
@@ -165,8 +171,8 @@ impl Job {
         worker: &Worker<'_>,
         scheme: &Arc<Scheme>,
         mut sorter: Sorter,
-    ) -> Result<(Vec<shards::Written>, Vec<Option<PatchInfo>>)> {
-        let monitor = &worker.crew.monitor;
+    ) -> Result<(Vec<shards::WrittenShard>, Vec<Option<PatchInfo>>)> {
+        let monitor = &worker.host.monitor;
         let own = || worker.own_shards(scheme.plan.shard_count);
         monitor.enter("write", own().map(|number| sorter.bytes(number)).sum());
         let write = |number| {
@@ -175,9 +181,9 @@ impl Job {
             let mut deduped =
                 Deduped { sorted, policy: self.on_duplicate, scheme, input: &self.input };
             let (written, shard) =
-                shards::write_and_map(worker.crew, &self.publisher, scheme, number, &mut deduped)?;
-            let patch = self.comparer.as_ref().map_or(Ok(None), |comparer| {
-                comparer.patch(worker.crew, &self.publisher, &shard, &written.info)
+                shards::write_and_map(worker.host, &self.publisher, scheme, number, &mut deduped)?;
+            let patch = self.patcher.as_ref().map_or(Ok(None), |patcher| {
+                patcher.patch(worker.host, &self.publisher, &shard, &written.info)
             })?;
             self.duplicates.fetch_add(rows - written.info.rows, Relaxed);
             sorter.release(number);

@@ -11,11 +11,11 @@ use keyship_artifacts::schema::Column;
 use keyship_artifacts::{Error, KeyHash, Result};
 use keyship_store::Published;
 
-use super::codebook::Draft;
+use super::codebook::CodebookDraft;
 use super::links::Link;
 use super::sample;
 use crate::cells::nearest;
-use crate::dataflow::Crew;
+use crate::dataflow::HostContext;
 use crate::input::Input;
 use crate::options::{self, BuildOptions, Index, LayoutOptions, OnDuplicate};
 use crate::publish::Publisher;
@@ -47,21 +47,21 @@ _ if keyless.is_some() && index == Some(Index::Sparse) => {
 }
 
 /// Everything that is decided before rows are read in earnest.
-pub(super) struct Design {
+pub(super) struct BuildSetup {
     /// Still without its codebook.
     pub(super) plan: Plan,
     pub(super) evidence: Option<Evidence>,
-    pub(super) codebook: Option<Draft>,
+    pub(super) codebook: Option<CodebookDraft>,
     pub(super) links: Vec<Link>,
     pub(super) also_by: Vec<usize>,
 }
 
-impl Design {
+impl BuildSetup {
     pub(super) fn new(
         options: &BuildOptions,
         input: &Input,
         publisher: &Publisher,
-        crew: &Crew,
+        host: &HostContext,
     ) -> Result<Self> {
         let layout = &options.layout;
         let mut plan = Plan {
@@ -78,7 +78,7 @@ impl Design {
             keyless: layout.keyless,
             codebook: None,
         };
-        let links = open_links(&layout.link, &mut plan, &crew.resources.scratch)?;
+        let links = open_links(&layout.link, &mut plan, &host.resources.scratch)?;
         let also_by = indexed_columns(&layout.also_by, &plan, &links)?;
         plan.check()
             .map_err(|cause| Error::call(format_args!("the table cannot be built: {cause}")))?;
@@ -94,8 +94,10 @@ impl Design {
             (plan.routing, evidence) =
                 choose_routing(input, &plan, base, layout.routing.is_some())?;
         }
-        let codebook =
-            layout.compress.then(|| Draft::new(input, &plan, publisher, crew)).transpose()?;
+        let codebook = layout
+            .compress
+            .then(|| CodebookDraft::new(input, &plan, publisher, host))
+            .transpose()?;
         Ok(Self { plan, evidence, codebook, links, also_by })
     }
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::version::Committed;
 use crate::cluster::Cluster;
-use crate::dataflow::Crew;
+use crate::dataflow::HostContext;
 use crate::inspect::Info;
 use crate::publish::{Outcome, Uploads};
 use crate::{Monitor, StageReport};
@@ -40,9 +40,9 @@ pub(super) struct HostReport {
 }
 
 impl HostReport {
-    pub(super) fn new(crew: &Crew, cluster: &Cluster, uploads: Uploads) -> Self {
-        let address = cluster.roster().addresses[crew.host].clone();
-        Self { address, workers: crew.resources.workers, bytes_sent: cluster.bytes_sent(), uploads }
+    pub(super) fn new(host: &HostContext, cluster: &Cluster, uploads: Uploads) -> Self {
+        let address = cluster.host_list().addresses[host.index].clone();
+        Self { address, workers: host.resources.workers, bytes_sent: cluster.bytes_sent(), uploads }
     }
 }
 

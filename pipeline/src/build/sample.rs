@@ -5,6 +5,7 @@ use keyship_artifacts::manifest::Plan;
 use keyship_artifacts::row::RowShape;
 
 use super::encode::key_of;
+use crate::compression_trial::ByteStrings;
 use crate::input::Input;
 
 /// A sample stops growing here, so that huge rows do not take the memory.
@@ -12,32 +13,9 @@ const MOST_BYTES: usize = 32 << 20;
 /// Enough to learn symbols from, and to tell whether values repeat.
 const CELL_ROWS: usize = 1 << 14;
 
-/// Strings of bytes, back to back.
-#[derive(Clone, Default)]
-pub(crate) struct Strings {
-    bytes: Vec<u8>,
-    ends: Vec<usize>,
-}
-
-impl Strings {
-    pub(crate) fn push(&mut self, string: &[u8]) {
-        self.bytes.extend_from_slice(string);
-        self.ends.push(self.bytes.len());
-    }
-
-    pub(crate) fn bytes(&self) -> usize {
-        self.bytes.len()
-    }
-
-    pub(crate) fn to_vec(&self) -> Vec<&[u8]> {
-        let starts = std::iter::once(&0).chain(&self.ends);
-        starts.zip(&self.ends).map(|(&start, &end)| &self.bytes[start..end]).collect()
-    }
-}
-
 /// The key records of about `rows` rows.
-pub(super) fn keys(input: &Input, plan: &Plan, rows: usize) -> Result<Strings> {
-    let (shape, mut keys, mut buffer) = (RowShape::new(plan), Strings::default(), Vec::new());
+pub(super) fn keys(input: &Input, plan: &Plan, rows: usize) -> Result<ByteStrings> {
+    let (shape, mut keys, mut buffer) = (RowShape::new(plan), ByteStrings::default(), Vec::new());
     input.sample(rows, &mut |block| {
         for row in 0..block.rows() {
             if let Some(key) =
@@ -51,13 +29,13 @@ pub(super) fn keys(input: &Input, plan: &Plan, rows: usize) -> Result<Strings> {
 }
 
 /// For each column, some of its cells that are not null.
-pub(super) fn cells(input: &Input) -> Result<Vec<Strings>> {
-    let mut columns = vec![Strings::default(); input.columns().len()];
+pub(super) fn cells(input: &Input) -> Result<Vec<ByteStrings>> {
+    let mut columns = vec![ByteStrings::default(); input.columns().len()];
     let share = MOST_BYTES / columns.len();
     input.sample(CELL_ROWS, &mut |block| {
         for (column, cells) in columns.iter_mut().enumerate() {
             for cell in (0..block.rows()).filter_map(|row| block.cell(row, column)) {
-                if cells.bytes() + 8 * cells.ends.len() < share {
+                if cells.bytes() + 8 * cells.count() < share {
                     cells.push(cell);
                 }
             }

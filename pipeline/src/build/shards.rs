@@ -8,11 +8,11 @@ use keyship_artifacts::shard::{
     Directory, KeptEntry, RowSink, Scheme, SortedRow, SortedRows, VisitRows, write_shard,
 };
 use keyship_artifacts::{Error, KeyHash, Result};
-use keyship_reader::internal::{Access, FolderSink, MappedShard};
+use keyship_store::folder::{Access, FolderSink, MappedShard};
 use serde::{Deserialize, Serialize};
 
 use crate::cells::describe_key;
-use crate::dataflow::Crew;
+use crate::dataflow::HostContext;
 use crate::publish::{Publisher, StagedShard};
 
 /// Rows are sampled at ever wider steps, so a shard of any size gives a few dozen.
@@ -23,63 +23,63 @@ const ROWS_BETWEEN_CHECKS: u64 = 1 << 14;
 
 /// A shard that is on its way to the store.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Written {
+pub(crate) struct WrittenShard {
     pub(crate) number: u32,
     pub(crate) info: ShardInfo,
 }
 
 pub(crate) fn write(
-    crew: &Crew,
+    host: &HostContext,
     publisher: &Publisher,
     scheme: &Arc<Scheme>,
     number: u32,
     rows: &mut impl SortedRows,
-) -> Result<Written> {
-    write_and_map(crew, publisher, scheme, number, rows).map(|(written, _)| written)
+) -> Result<WrittenShard> {
+    write_and_map(host, publisher, scheme, number, rows).map(|(written, _)| written)
 }
 
 /// The same, with a map of the shard that outlives its upload.
 pub(crate) fn write_and_map(
-    crew: &Crew,
+    host: &HostContext,
     publisher: &Publisher,
     scheme: &Arc<Scheme>,
     number: u32,
     rows: &mut impl SortedRows,
-) -> Result<(Written, MappedShard)> {
-    crew.check()?;
+) -> Result<(WrittenShard, MappedShard)> {
+    host.check()?;
     let dir = publisher.stage()?;
-    let mut watched = Watched { rows, crew, sample: Vec::new() };
-    let info = write_shard(scheme, number, &mut watched, &mut FolderSink::new(dir.path()))?;
+    let mut sampled = SampledRows { rows, host, sample: Vec::new() };
+    let info = write_shard(scheme, number, &mut sampled, &mut FolderSink::new(dir.path()))?;
     let shard = MappedShard::open(Arc::clone(scheme), number, &info, dir.path(), Access::Paged)?;
-    watched.sample.iter().try_for_each(|(key, value)| read_back(&shard, key, value))?;
+    sampled.sample.iter().try_for_each(|(key, value)| read_back(&shard, key, value))?;
     publisher.put_shard(StagedShard { dir, info: info.clone() })?;
-    Ok((Written { number, info }, shard))
+    Ok((WrittenShard { number, info }, shard))
 }
 
 /// Rows that are sampled as they pass.
-struct Watched<'a, R> {
+struct SampledRows<'a, R> {
     rows: &'a mut R,
-    crew: &'a Crew,
+    host: &'a HostContext,
     /// Keys, each with its first value.
     sample: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
-impl<R: SortedRows> SortedRows for Watched<'_, R> {
+impl<R: SortedRows> SortedRows for SampledRows<'_, R> {
     fn for_each(&mut self, visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
         self.pour(&mut VisitRows(visit))
     }
 
     fn pour(&mut self, sink: &mut impl RowSink) -> Result<()> {
-        let Self { rows, crew, sample } = self;
+        let Self { rows, host, sample } = self;
         sample.clear();
-        rows.pour(&mut Sampler { sink, crew, sample, seen: 0, next_sample: 0, next_stop: 0 })
+        rows.pour(&mut Sampler { sink, host, sample, seen: 0, next_sample: 0, next_stop: 0 })
     }
 }
 
-/// One pass over [`Watched`] rows.
+/// One pass over [`SampledRows`] rows.
 struct Sampler<'a, S> {
     sink: &'a mut S,
-    crew: &'a Crew,
+    host: &'a HostContext,
     sample: &'a mut Vec<(Vec<u8>, Vec<u8>)>,
     seen: u64,
     next_sample: u64,
@@ -89,7 +89,7 @@ struct Sampler<'a, S> {
 impl<S> Sampler<'_, S> {
     #[cold]
     fn stop_at(&mut self, row: SortedRow<'_>) -> Result<bool> {
-        self.crew.check()?;
+        self.host.check()?;
         if self.seen >= self.next_sample
             && !row.repeats_key
             && row.key.len() + row.value.len() <= LARGEST_SAMPLED_ROW

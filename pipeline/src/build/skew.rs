@@ -15,7 +15,7 @@ pub(super) fn is_skewed(worker: &mut Worker<'_>, plan: &Plan, sorter: &mut Sorte
     let own: Vec<u32> = worker.own_shards(plan.shard_count).collect();
     let rows: Vec<u64> = own.iter().map(|&number| sorter.rows(number)).collect();
     let keys_repeat = own.first() == Some(&0) && rows[0] - keys(sorter, 0)? > rows[0] / FEW_REPEATS;
-    let is_suspect = worker.decide((keys_repeat, rows), |all| {
+    let is_suspect = worker.all_reduce((keys_repeat, rows), |all| {
         let rows: Vec<u64> = all.iter().flat_map(|(_, rows)| rows).copied().collect();
         Ok(all[0].0 || routing::is_skewed(&rows))
     })?;
@@ -23,13 +23,13 @@ pub(super) fn is_skewed(worker: &mut Worker<'_>, plan: &Plan, sorter: &mut Sorte
         return Ok(false);
     }
     let counts = own.iter().map(|&number| keys(sorter, number)).collect::<Result<Vec<_>>>()?;
-    worker.decide(counts, |all| Ok(routing::is_skewed(&all.concat())))
+    worker.all_reduce(counts, |all| Ok(routing::is_skewed(&all.concat())))
 }
 
 fn keys(sorter: &mut Sorter, number: u32) -> Result<u64> {
     let mut keys = 0;
-    sorter.sorted(number)?.for_each(|turn| {
-        keys += u64::from(turn.repeats.is_none());
+    sorter.sorted(number)?.for_each(|sorted| {
+        keys += u64::from(sorted.repeats.is_none());
         Ok(true)
     })?;
     Ok(keys)

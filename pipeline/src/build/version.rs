@@ -10,7 +10,7 @@ use keyship_artifacts::shard::Scheme;
 use super::indexes;
 use super::links::Link;
 use super::report::HostReport;
-use super::shards::Written;
+use super::shards::WrittenShard;
 use crate::dataflow::Worker;
 use crate::publish::{NewVersion, Outcome, Publisher, Uploads};
 
@@ -18,10 +18,10 @@ use crate::publish::{NewVersion, Outcome, Publisher, Uploads};
 pub(super) fn gather(
     worker: &mut Worker<'_>,
     plan: &Plan,
-    written: Vec<Written>,
+    written: Vec<WrittenShard>,
 ) -> Result<Manifest> {
-    let shards = worker.decide(written, |all| {
-        let mut all: Vec<Written> = all.into_iter().flatten().collect();
+    let shards = worker.all_reduce(written, |all| {
+        let mut all: Vec<WrittenShard> = all.into_iter().flatten().collect();
         all.sort_by_key(|shard| shard.number);
         Ok(all.into_iter().map(|shard| shard.info).collect())
     })?;
@@ -33,7 +33,7 @@ pub(crate) fn assemble(
     worker: &mut Worker<'_>,
     publisher: &Publisher,
     scheme: &Arc<Scheme>,
-    written: Vec<Written>,
+    written: Vec<WrittenShard>,
     links: &[Link],
     also_by: &[usize],
 ) -> Result<Manifest> {
@@ -67,8 +67,8 @@ pub(crate) fn commit(
     version: NewVersion,
     last_check: impl FnOnce() -> Result<()>,
 ) -> Result<Committed> {
-    worker.meet()?;
-    let (monitor, mut uploads) = (&worker.crew.monitor, Uploads::default());
+    worker.barrier()?;
+    let (monitor, mut uploads) = (&worker.host.monitor, Uploads::default());
     if worker.leads_host() {
         monitor.enter("publish", 0);
         uploads = publisher.flush()?;
@@ -76,14 +76,14 @@ pub(crate) fn commit(
         last_check()?;
     }
     let mut hosts: Vec<HostReport> = Vec::new();
-    if let Some(cluster) = &worker.crew.cluster {
-        let own = worker.leads_host().then(|| HostReport::new(worker.crew, cluster, uploads));
-        hosts = worker.decide(own, |all| Ok(all.into_iter().flatten().collect()))?;
+    if let Some(cluster) = &worker.host.cluster {
+        let own = worker.leads_host().then(|| HostReport::new(worker.host, cluster, uploads));
+        hosts = worker.all_reduce(own, |all| Ok(all.into_iter().flatten().collect()))?;
         uploads = Uploads::default();
         hosts.iter().for_each(|host| uploads += host.uploads);
     }
     let manifest = version.manifest.clone();
-    let outcome = worker.conclude(|| publisher.commit(version))?;
+    let outcome = worker.commit_once(|| publisher.commit(version))?;
     Ok(Committed { outcome, manifest, uploads, hosts })
 }
 

@@ -1,12 +1,12 @@
 //! `keyship diff`.
 
 use clap::Args;
-use keyship_artifacts::{Result, Version};
-use keyship_store::Store;
+use keyship_artifacts::Result;
 
 use super::Status;
 use super::output::Output;
-use crate::inspect::diff;
+use crate::inspect::{DiffReport, diff};
+use crate::publish::Location;
 
 const EXAMPLES: &str = "\
 Example:
@@ -27,17 +27,23 @@ pub(super) struct DiffArgs {
 
     /// The version that is "after"
     to: u64,
+
+    /// Print only how many keys differ, as {added, removed, changed}
+    #[arg(long)]
+    json: bool,
 }
 
 impl DiffArgs {
     pub(super) fn run(self) -> Result<Status> {
-        let (store, versions) = (Store::open(&self.table)?, [self.from, self.to].map(Version));
-        let (mut out, mut status) = (Output::default(), Status::Done);
-        diff(&store, versions, &std::env::temp_dir(), |line| {
-            status = Status::No;
-            out.pending.extend_from_slice(line);
+        let mut out = Output::default();
+        let report = diff(&Location::open(&self.table)?, self.from, self.to, |difference| {
+            if self.json {
+                return Ok(());
+            }
+            out.pending.extend_from_slice(difference.to_string().as_bytes());
             out.end_line()
         })?;
-        out.flush().map(|()| status)
+        if self.json { out.json(&report) } else { out.flush() }?;
+        Ok(if report == DiffReport::default() { Status::Done } else { Status::No })
     }
 }

@@ -1,13 +1,12 @@
 //! `keyship info`.
 
 use clap::Args;
-use keyship_artifacts::{Result, Version};
-use keyship_store::{Store, block_on};
-use serde::Serialize;
+use keyship_artifacts::Result;
 
 use super::output::{Output, count, counted};
-use crate::inspect::{Info, RoutingInfo, Usage};
+use crate::inspect::{Description, Info, RoutingInfo};
 use crate::options::Size;
+use crate::publish::Location;
 
 /// Show a table's columns and layout, where its bytes go, and what would make it smaller
 #[derive(Args)]
@@ -24,32 +23,22 @@ pub(super) struct InfoArgs {
     json: bool,
 }
 
-#[derive(Serialize)]
-struct Described {
-    #[serde(flatten)]
-    info: Info,
-    #[serde(flatten)]
-    usage: Usage,
-}
-
 impl InfoArgs {
     pub(super) fn run(self) -> Result<()> {
-        let store = Store::open(&self.table)?;
-        let published = block_on(store.published(self.version.map(Version)))?;
-        let info = Info::new(&published.entry, &published.manifest);
-        let described = Described { info, usage: Usage::estimate(&store, &published.manifest)? };
+        let table = Location::open(&self.table)?;
+        let described = crate::describe(&table, self.version)?;
         let mut out = Output::default();
         if self.json {
             return out.json(&described);
         }
-        let lines = [overview(&store, &described.info), columns(&described), sizes(&described)]
+        let lines = [overview(&table, &described.info), columns(&described), sizes(&described)]
             .join(&String::new());
         lines.iter().try_for_each(|line| out.line(line.trim_end()))?;
         out.flush()
     }
 }
 
-fn overview(store: &Store, info: &Info) -> Vec<String> {
+fn overview(table: &Location, info: &Info) -> Vec<String> {
     let held = if info.held { ", held" } else { "" };
     let keys =
         if info.list { format!(" under {}", counted(info.keys, "key")) } else { String::new() };
@@ -59,7 +48,7 @@ fn overview(store: &Store, info: &Info) -> Vec<String> {
         format!("; not stored, so up to 1 absent key in 2^{bits} gets a row")
     });
     vec![
-        format!("table    {store}"),
+        format!("table    {table}"),
         format!("version  {}, published {}{held}", info.version, info.created),
         format!("digest   {}", info.digest),
         format!("rows     {}{keys}", count(info.rows)),
@@ -89,7 +78,7 @@ fn routing(routing: &RoutingInfo) -> String {
     }
 }
 
-fn columns(Described { info, usage }: &Described) -> Vec<String> {
+fn columns(Description { info, column_bytes, .. }: &Description) -> Vec<String> {
     let width = info
         .schema
         .iter()
@@ -99,7 +88,7 @@ fn columns(Described { info, usage }: &Described) -> Vec<String> {
         .clamp(6, 40);
     let mut lines = vec![format!("{:width$}  {:>9}  type", "column", "about")];
     for (at, column) in info.schema.iter().enumerate() {
-        let bytes = Size(usage.column_bytes.get(at).map_or(0, |share| share.bytes));
+        let bytes = Size(column_bytes.get(at).map_or(0, |share| share.bytes));
         let role = [(column.indexed, ", indexed"), (column.linked, ", linked")]
             .map(|(is, role)| if is { role } else { "" });
         lines.push(format!(
@@ -112,7 +101,7 @@ fn columns(Described { info, usage }: &Described) -> Vec<String> {
     lines
 }
 
-fn sizes(Described { info, usage }: &Described) -> Vec<String> {
+fn sizes(Description { info, savings, .. }: &Description) -> Vec<String> {
     let bytes = &info.bytes;
     let parts = [
         (if info.compressed { "rows, compressed" } else { "rows" }, bytes.data),
@@ -132,10 +121,9 @@ fn sizes(Described { info, usage }: &Described) -> Vec<String> {
         )
     };
     let mut lines: Vec<_> = parts.into_iter().filter(|part| part.1 > 0).map(line).collect();
-    lines.extend(usage.savings.first().map(|_| String::new()));
+    lines.extend(savings.first().map(|_| String::new()));
     lines.extend(
-        usage
-            .savings
+        savings
             .iter()
             .map(|saving| format!("{:18}  would save about {}", saving.name, Size(saving.bytes))),
     );

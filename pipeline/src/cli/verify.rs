@@ -3,7 +3,7 @@
 use clap::Args;
 use keyship_artifacts::Result;
 
-use super::output::{Output, counted, say};
+use super::output::{counted, print_report, say};
 use crate::options::Size;
 use crate::publish::Location;
 
@@ -15,6 +15,10 @@ use crate::publish::Location;
 pub(super) struct VerifyArgs {
     /// The table's folder or URL
     table: String,
+
+    /// Print what was found whole as JSON
+    #[arg(long)]
+    json: bool,
 }
 
 impl VerifyArgs {
@@ -22,8 +26,6 @@ impl VerifyArgs {
         let table = Location::open(&self.table)?;
         let report = crate::verify(&table, |damage| say(damage))?;
         let (versions, size) = (counted(report.versions, "version"), Size(report.bytes));
-        let mut out = Output::default();
-        out.line(format_args!("ok: {table}: {versions}, {size}"))?;
-        out.flush()
+        print_report(self.json, &report, || format!("ok: {table}: {versions}, {size}"))
     }
 }

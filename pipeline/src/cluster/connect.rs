@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 
 use super::control;
 use super::greeting::{self, Greeting, Purpose, Refusal};
-use super::hub::Hub;
+use super::state::ClusterState;
 use crate::options::{SECRET, is_loopback};
 
 /// For one address to accept a call, and again for the greetings.
@@ -33,11 +33,11 @@ const MOST_STRANGERS: usize = 128;
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
 /// Listens and calls until the tasks are dropped.
-pub(super) fn start(hub: &Arc<Hub>) -> JoinSet<()> {
+pub(super) fn start(shared: &Arc<ClusterState>) -> JoinSet<()> {
     let mut tasks = JoinSet::new();
-    tasks.spawn(listen(hub.clone()));
-    for host in 0..hub.roster.me {
-        tasks.spawn(call(hub.clone(), host));
+    tasks.spawn(listen(shared.clone()));
+    for host in 0..shared.host_list.me {
+        tasks.spawn(call(shared.clone(), host));
     }
     tasks
 }
@@ -55,39 +55,42 @@ async fn resolve(address: &str) -> io::Result<Vec<SocketAddr>> {
 ///
 /// Every interface is the last resort: for a name that leads to a service or a NAT in front of
 /// this host, or to loopback on this host alone, as Debian's `/etc/hosts` has it.
-pub(super) fn places_to_listen(address: &str, found: &[SocketAddr]) -> Vec<SocketAddr> {
+pub(super) fn addresses_to_listen_on(address: &str, found: &[SocketAddr]) -> Vec<SocketAddr> {
     let is_local = is_loopback(address);
-    let mut places: Vec<_> =
-        found.iter().copied().filter(|place| place.ip().is_loopback() == is_local).collect();
-    if let Some(first) = places.first().or(found.first()).filter(|_| !is_local) {
+    let mut candidates: Vec<_> = found
+        .iter()
+        .copied()
+        .filter(|candidate| candidate.ip().is_loopback() == is_local)
+        .collect();
+    if let Some(first) = candidates.first().or(found.first()).filter(|_| !is_local) {
         let any = if first.is_ipv4() {
             Ipv4Addr::UNSPECIFIED.into()
         } else {
             Ipv6Addr::UNSPECIFIED.into()
         };
-        places.push(SocketAddr::new(any, first.port()));
+        candidates.push(SocketAddr::new(any, first.port()));
     }
-    places
+    candidates
 }
 
-async fn bind(hub: &Hub) -> io::Result<TcpListener> {
-    let (me, address) = (hub.roster.me, &hub.roster.addresses[hub.roster.me]);
+async fn bind(shared: &ClusterState) -> io::Result<TcpListener> {
+    let (me, address) = (shared.host_list.me, &shared.host_list.addresses[shared.host_list.me]);
     let found = loop {
         match resolve(address).await {
             Ok(found) => break found,
-            Err(error) => hub.note_obstacle(me, error),
+            Err(error) => shared.note_obstacle(me, error),
         }
         sleep(LONGEST_PAUSE).await;
     };
     let started = Instant::now();
     let mut last = io::Error::from(io::ErrorKind::AddrNotAvailable);
-    for place in places_to_listen(address, &found) {
+    for candidate in addresses_to_listen_on(address, &found) {
         last = loop {
-            match TcpListener::bind(place).await {
+            match TcpListener::bind(candidate).await {
                 Ok(listener) => {
-                    if place.ip().is_unspecified() && !found.contains(&place) {
-                        hub.monitor.note(format!(
-                            "{address} is not an address at which others reach this machine directly, so it listens on {place}"
+                    if candidate.ip().is_unspecified() && !found.contains(&candidate) {
+                        shared.monitor.note(format!(
+                            "{address} is not an address at which others reach this machine directly, so it listens on {candidate}"
                         ));
                     }
                     return Ok(listener);
@@ -101,17 +104,17 @@ async fn bind(hub: &Hub) -> io::Result<TcpListener> {
     Err(last)
 }
 
-async fn listen(hub: Arc<Hub>) {
-    let listener = match bind(&hub).await {
+async fn listen(shared: Arc<ClusterState>) {
+    let listener = match bind(&shared).await {
         Ok(listener) => listener,
         Err(error) => {
-            hub.fail_here(Error::call(format_args!(
+            shared.fail_here(Error::call(format_args!(
                 "cannot listen: {error}; choose a free port, and give each host its own --host-index"
             )));
             return;
         }
     };
-    hub.set_listening();
+    shared.set_listening();
     let (mut tasks, mut unproven) = (JoinSet::new(), VecDeque::<AbortHandle>::new());
     loop {
         let Ok((socket, from)) = listener.accept().await else {
@@ -120,38 +123,42 @@ async fn listen(hub: Arc<Hub>) {
         };
         while tasks.try_join_next().is_some() {}
         unproven.retain(|task| !task.is_finished());
-        if unproven.len() >= hub.roster.addresses.len() + MOST_STRANGERS {
+        if unproven.len() >= shared.host_list.addresses.len() + MOST_STRANGERS {
             unproven.pop_front().inspect(|oldest| oldest.abort());
         }
-        unproven.push_back(tasks.spawn(answer(hub.clone(), socket, from)));
+        unproven.push_back(tasks.spawn(answer(shared.clone(), socket, from)));
     }
 }
 
-async fn answer(hub: Arc<Hub>, mut socket: TcpStream, from: SocketAddr) {
+async fn answer(shared: Arc<ClusterState>, mut socket: TcpStream, from: SocketAddr) {
     socket.set_nodelay(true).ok();
-    let claim = |call: &Greeting| hub.claim(call.from as usize, call.purpose);
-    match timeout(PATIENCE, greeting::answer(&mut socket, &hub.roster, claim)).await {
-        Ok(Ok(call)) => adopt(&hub, call.from as usize, call.purpose, socket),
-        Ok(Err(Refusal::Mismatch(error))) => _ = hub.fail(error),
-        Ok(Err(Refusal::Secret(host))) if hub.roster.others().any(|it| it == host as usize) => {
+    let claim = |call: &Greeting| shared.claim(call.from as usize, call.purpose);
+    match timeout(PATIENCE, greeting::answer(&mut socket, &shared.host_list, claim)).await {
+        Ok(Ok(call)) => adopt(&shared, call.from as usize, call.purpose, socket),
+        Ok(Err(Refusal::Mismatch(error))) => _ = shared.fail(error),
+        Ok(Err(Refusal::Secret(host)))
+            if shared.host_list.others().any(|it| it == host as usize) =>
+        {
             let what = format!("a caller at {} has another {SECRET}", from.ip());
-            if hub.note_wrong_secret(host as usize, &what) {
-                hub.monitor.note(format!("{what}, and was dropped; still waiting for host {host}"));
+            if shared.note_wrong_secret(host as usize, &what) {
+                shared
+                    .monitor
+                    .note(format!("{what}, and was dropped; still waiting for host {host}"));
             }
         }
         _ => {}
     }
 }
 
-async fn call(hub: Arc<Hub>, host: usize) {
-    let name = hub.roster.name(host);
+async fn call(shared: Arc<ClusterState>, host: usize) {
+    let name = shared.host_list.name(host);
     for purpose in [Purpose::Control, Purpose::Rows] {
         let mut pause = FIRST_PAUSE;
         let socket = loop {
-            let error = match call_once(&hub, host, purpose).await {
+            let error = match call_once(&shared, host, purpose).await {
                 Ok(socket) => break socket,
                 Err(Refusal::Stray(error)) => {
-                    hub.note_obstacle(host, error);
+                    shared.note_obstacle(host, error);
                     sleep(pause).await;
                     pause = (pause + pause / 4).min(LONGEST_PAUSE);
                     continue;
@@ -159,45 +166,50 @@ async fn call(hub: Arc<Hub>, host: usize) {
                 Err(Refusal::Mismatch(error)) => error,
                 Err(Refusal::Secret(_)) => Error::call(format_args!(
                     "{name} and host {} differ in {SECRET}; give every host the same value",
-                    hub.roster.me
+                    shared.host_list.me
                 )),
                 Err(Refusal::Taken) => Error::call(format_args!(
                     "{name} has met another host {} already; give each host its own --host-index",
-                    hub.roster.me
+                    shared.host_list.me
                 )),
             };
-            hub.fail(error);
+            shared.fail(error);
             return;
         };
-        adopt(&hub, host, purpose, socket);
+        adopt(&shared, host, purpose, socket);
     }
 }
 
-async fn call_once(hub: &Hub, host: usize, purpose: Purpose) -> Result<TcpStream, Refusal> {
+async fn call_once(
+    shared: &ClusterState,
+    host: usize,
+    purpose: Purpose,
+) -> Result<TcpStream, Refusal> {
     let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "nothing answers there");
     let mut socket = Err(io::Error::other("its name has no address"));
-    for place in resolve(&hub.roster.addresses[host]).await? {
+    for candidate in resolve(&shared.host_list.addresses[host]).await? {
         if socket.is_err() {
-            socket = timeout(PATIENCE, TcpStream::connect(place)).await.map_err(silent).flatten();
+            socket =
+                timeout(PATIENCE, TcpStream::connect(candidate)).await.map_err(silent).flatten();
         }
     }
     let mut socket = socket?;
     socket.set_nodelay(true)?;
-    let greeting = Greeting::new(&hub.roster, host as u32, purpose)?;
-    timeout(PATIENCE, greeting::call(&mut socket, &hub.roster, greeting))
+    let greeting = Greeting::new(&shared.host_list, host as u32, purpose)?;
+    timeout(PATIENCE, greeting::call(&mut socket, &shared.host_list, greeting))
         .await
         .map_err(silent)??;
     Ok(socket)
 }
 
 /// Puts a proven connection to its use.
-fn adopt(hub: &Arc<Hub>, host: usize, purpose: Purpose, socket: TcpStream) {
+fn adopt(shared: &Arc<ClusterState>, host: usize, purpose: Purpose, socket: TcpStream) {
     if purpose == Purpose::Control {
-        return control::start(hub, host, socket);
+        return control::start(shared, host, socket);
     }
     SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE)).ok();
     match socket.into_std().and_then(|socket| socket.set_nonblocking(false).map(|()| socket)) {
-        Ok(socket) => hub.attach_wire(host, socket),
-        Err(error) => _ = hub.fail_here(Error::io(hub.roster.name(host), &error)),
+        Ok(socket) => shared.attach_wire(host, socket),
+        Err(error) => _ = shared.fail_here(Error::io(shared.host_list.name(host), &error)),
     }
 }

@@ -16,7 +16,7 @@ use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{sleep, timeout};
 
-use super::hub::Hub;
+use super::state::ClusterState;
 
 const BEAT: Duration = Duration::from_millis(200);
 /// When the rows' connection breaks, word of the real cause has this long to arrive.
@@ -46,38 +46,41 @@ impl Message {
 
 /// What the listening half of a connection tells the half that keeps watch.
 #[derive(Default)]
-struct Heard {
+struct PeerSignals {
     anything: AtomicBool,
     last_words: AtomicBool,
     bytes_sent: AtomicU64,
 }
 
 /// Serves the connection to `host` from now on.
-pub(super) fn start(hub: &Arc<Hub>, host: usize, socket: TcpStream) {
-    let Some(outbox) = hub.open_link(host) else { return };
-    let (hub, (reader, writer)) = (hub.clone(), socket.into_split());
+pub(super) fn start(shared: &Arc<ClusterState>, host: usize, socket: TcpStream) {
+    let Some(outbox) = shared.open_link(host) else { return };
+    let (shared, (reader, writer)) = (shared.clone(), socket.into_split());
     tokio::spawn(async move {
-        let heard = Heard::default();
+        let heard = PeerSignals::default();
         let talk = async {
             // A failed write shows on the reading side too, after whatever is still to be read.
-            tokio::join!(speak(&hub, host, writer, outbox), listen(&hub, host, reader, &heard))
-                .0
-                .ok();
-            hub.close_link();
+            tokio::join!(
+                speak(&shared, host, writer, outbox),
+                listen(&shared, host, reader, &heard)
+            )
+            .0
+            .ok();
+            shared.close_link();
         };
-        tokio::join!(talk, keep_watch(&hub, host, &heard));
+        tokio::join!(talk, keep_watch(&shared, host, &heard));
     });
 }
 
 async fn speak(
-    hub: &Hub,
+    shared: &ClusterState,
     host: usize,
     mut socket: OwnedWriteHalf,
     mut outbox: UnboundedReceiver<Message>,
 ) -> io::Result<()> {
     loop {
         let queued = timeout(BEAT, outbox.recv()).await.ok().flatten();
-        let message = queued.unwrap_or_else(|| Message::Beat(hub.wire(host).sent()));
+        let message = queued.unwrap_or_else(|| Message::Beat(shared.wire(host).sent()));
         let json = serde_json::to_vec(&message)?;
         socket.write_all(&[&(json.len() as u32).to_le_bytes()[..], &json].concat()).await?;
         if matches!(message, Message::Failure(..) | Message::Done) {
@@ -86,19 +89,19 @@ async fn speak(
     }
 }
 
-async fn listen(hub: &Hub, host: usize, socket: OwnedReadHalf, heard: &Heard) {
+async fn listen(shared: &ClusterState, host: usize, socket: OwnedReadHalf, heard: &PeerSignals) {
     let mut socket = BufReader::new(socket);
     loop {
         match read(&mut socket, heard).await {
             Ok(Message::Beat(bytes)) => heard.bytes_sent.store(bytes, Relaxed),
-            Ok(Message::Value(value)) => hub.deliver(host, value),
+            Ok(Message::Value(value)) => shared.deliver(host, value),
             Ok(Message::Failure(kind, message)) => {
                 let kind = KINDS.get(kind).copied().unwrap_or(ErrorKind::Retry);
-                break hub.hear_failure(host, Error::new(kind, message));
+                break shared.hear_failure(host, Error::new(kind, message));
             }
-            Ok(Message::Done) => break hub.hear_done(host),
+            Ok(Message::Done) => break shared.hear_done(host),
             Err(_) => {
-                break hub
+                break shared
                     .lose(host, "is gone: it was killed, ran out of memory or lost its network");
             }
         }
@@ -106,7 +109,7 @@ async fn listen(hub: &Hub, host: usize, socket: OwnedReadHalf, heard: &Heard) {
     heard.last_words.store(true, Relaxed);
 }
 
-async fn read(socket: &mut BufReader<OwnedReadHalf>, heard: &Heard) -> io::Result<Message> {
+async fn read(socket: &mut BufReader<OwnedReadHalf>, heard: &PeerSignals) -> io::Result<Message> {
     let size = socket.read_u32_le().await?;
     // Grown as it arrives, and every piece is a sign of life.
     let (mut json, mut rest) = (Vec::new(), socket.take(size.into()));
@@ -117,19 +120,19 @@ async fn read(socket: &mut BufReader<OwnedReadHalf>, heard: &Heard) -> io::Resul
 }
 
 /// Time is counted in beats, so that a host that was itself paused does not blame the others.
-async fn keep_watch(hub: &Hub, host: usize, heard: &Heard) {
-    let (wire, limit) = (hub.wire(host), hub.roster.host_timeout);
+async fn keep_watch(shared: &ClusterState, host: usize, heard: &PeerSignals) {
+    let (wire, limit) = (shared.wire(host), shared.host_list.host_timeout);
     let (mut silent, mut stalled, mut broken, mut received) = (0, 0, 0, 0);
     let count = |beats: u32, goes_on: bool| if goes_on { beats + 1 } else { 0 };
-    let (me, time) = (hub.roster.me, humantime::format_duration(limit));
+    let (me, time) = (shared.host_list.me, humantime::format_duration(limit));
     loop {
         sleep(BEAT).await;
         let before = std::mem::replace(&mut received, wire.received());
         let is_owed = wire.is_read() && received < heard.bytes_sent.load(Relaxed);
         silent =
             count(silent, !heard.anything.swap(false, Relaxed) && !heard.last_words.load(Relaxed));
-        stalled = count(stalled, is_owed && received == before && !hub.is_committing());
-        broken = count(broken, wire.is_broken() && !hub.is_committing());
+        stalled = count(stalled, is_owed && received == before && !shared.is_committing());
+        broken = count(broken, wire.is_broken() && !shared.is_committing());
         let cause = if BEAT * silent >= limit {
             format!(
                 "has not answered host {me} for {time} (--host-timeout): it is frozen or cut off"
@@ -141,6 +144,6 @@ async fn keep_watch(hub: &Hub, host: usize, heard: &Heard) {
         } else {
             continue;
         };
-        return hub.lose(host, &cause);
+        return shared.lose(host, &cause);
     }
 }

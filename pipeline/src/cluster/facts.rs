@@ -14,11 +14,11 @@ use crate::options::RunOptions;
 const MOST_NAMED: usize = 3;
 const LONGEST_VALUE: usize = 200;
 
-/// Named values for [`Crew::agree`](crate::dataflow::Crew::agree). None may hold a secret.
+/// Named values that the hosts compare before any row moves. None may hold a secret.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Facts(BTreeMap<String, String>);
+pub(crate) struct JobFacts(BTreeMap<String, String>);
 
-impl Facts {
+impl JobFacts {
     pub(crate) fn with(mut self, name: impl Display, value: impl Display) -> Self {
         // Names may repeat, as two signed URLs do once their queries are hidden.
         let known = self.0.entry(name.to_string()).or_default();

@@ -16,7 +16,7 @@ use keyship_artifacts::{Error, FORMAT};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::options::Roster;
+use crate::options::HostList;
 
 const MAGIC: &[u8; 8] = b"keyship\0";
 const VERSION_BYTES: usize = 31;
@@ -43,12 +43,12 @@ pub(super) struct Greeting {
 }
 
 impl Greeting {
-    pub(super) fn new(roster: &Roster, to: u32, purpose: Purpose) -> io::Result<Self> {
+    pub(super) fn new(host_list: &HostList, to: u32, purpose: Purpose) -> io::Result<Self> {
         let mut nonce = [0; 32];
         getrandom::fill(&mut nonce).map_err(|error| io::Error::other(error.to_string()))?;
         let mut version = format!("{}, format {FORMAT}", env!("CARGO_PKG_VERSION"));
         version.truncate(VERSION_BYTES);
-        let (from, hosts) = (roster.me as u32, roster.addresses.len() as u32);
+        let (from, hosts) = (host_list.me as u32, host_list.addresses.len() as u32);
         Ok(Self { from, to, hosts, purpose, version, nonce })
     }
 
@@ -107,22 +107,22 @@ impl From<io::Error> for Refusal {
 
 /// What a proof says.
 #[derive(Clone, Copy)]
-enum Step {
+enum ProofStep {
     Call,
     Welcome,
     Taken,
 }
 
 /// The greetings of one connection.
-struct Meeting {
+struct Handshake {
     call: Greeting,
     answer: Greeting,
 }
 
-impl Meeting {
+impl Handshake {
     /// Hashes compare in constant time.
-    fn proof(&self, roster: &Roster, step: Step) -> blake3::Hash {
-        let key = blake3::derive_key("keyship cluster greeting", &roster.secret);
+    fn proof(&self, host_list: &HostList, step: ProofStep) -> blake3::Hash {
+        let key = blake3::derive_key("keyship cluster greeting", &host_list.secret);
         let said = [vec![step as u8], self.call.encode(), self.answer.encode()];
         blake3::keyed_hash(&key, &said.concat())
     }
@@ -169,38 +169,39 @@ async fn read_proof(socket: &mut TcpStream) -> io::Result<blake3::Hash> {
 /// The caller's side.
 pub(super) async fn call(
     socket: &mut TcpStream,
-    roster: &Roster,
+    host_list: &HostList,
     call: Greeting,
 ) -> Result<(), Refusal> {
     socket.write_all(&call.encode()).await?;
-    let meeting = Meeting { call, answer: read_greeting(socket, true).await? };
-    socket.write_all(meeting.proof(roster, Step::Call).as_bytes()).await?;
+    let handshake = Handshake { call, answer: read_greeting(socket, true).await? };
+    socket.write_all(handshake.proof(host_list, ProofStep::Call).as_bytes()).await?;
     match read_proof(socket).await? {
-        proof if proof == meeting.proof(roster, Step::Welcome) => meeting.check(),
-        proof if proof == meeting.proof(roster, Step::Taken) => Err(Refusal::Taken),
-        _ => Err(Refusal::Secret(meeting.call.to)),
+        proof if proof == handshake.proof(host_list, ProofStep::Welcome) => handshake.check(),
+        proof if proof == handshake.proof(host_list, ProofStep::Taken) => Err(Refusal::Taken),
+        _ => Err(Refusal::Secret(handshake.call.to)),
     }
 }
 
 /// The other side. Once the caller is proven, `claim` says whether its place was still free.
 pub(super) async fn answer(
     socket: &mut TcpStream,
-    roster: &Roster,
+    host_list: &HostList,
     claim: impl FnOnce(&Greeting) -> bool,
 ) -> Result<Greeting, Refusal> {
     let call = read_greeting(socket, false).await?;
-    let meeting = Meeting { answer: Greeting::new(roster, call.from, Purpose::Answer)?, call };
-    socket.write_all(&meeting.answer.encode()).await?;
-    if read_proof(socket).await? != meeting.proof(roster, Step::Call) {
+    let handshake =
+        Handshake { answer: Greeting::new(host_list, call.from, Purpose::Answer)?, call };
+    socket.write_all(&handshake.answer.encode()).await?;
+    if read_proof(socket).await? != handshake.proof(host_list, ProofStep::Call) {
         socket.write_all(&[0; blake3::OUT_LEN]).await?;
-        return Err(Refusal::Secret(meeting.call.from));
+        return Err(Refusal::Secret(handshake.call.from));
     }
-    let is_taken = meeting.check().is_ok() && !claim(&meeting.call);
-    let step = if is_taken { Step::Taken } else { Step::Welcome };
+    let is_taken = handshake.check().is_ok() && !claim(&handshake.call);
+    let step = if is_taken { ProofStep::Taken } else { ProofStep::Welcome };
     // If this is not sent, the connection is found broken once it is in use.
-    socket.write_all(meeting.proof(roster, step).as_bytes()).await.ok();
-    meeting.check()?;
-    if is_taken { Err(Refusal::Taken) } else { Ok(meeting.call) }
+    socket.write_all(handshake.proof(host_list, step).as_bytes()).await.ok();
+    handshake.check()?;
+    if is_taken { Err(Refusal::Taken) } else { Ok(handshake.call) }
 }
 
 #[cfg(test)]

@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 use keyship_artifacts::Result;
 
 use super::Cluster;
-use super::connect::places_to_listen;
+use super::connect::addresses_to_listen_on;
 use super::greeting::{self, Greeting, Purpose, Refusal};
 use crate::Monitor;
-use crate::dataflow::{Crew, Worker};
-use crate::options::{Roster, RunOptions};
+use crate::dataflow::{HostContext, Worker};
+use crate::options::{HostList, RunOptions};
 
 /// Addresses, each with the number of times that its lookup is still to fail.
 static LATE_NAMES: Mutex<BTreeMap<String, u32>> = Mutex::new(BTreeMap::new());
@@ -36,9 +36,9 @@ fn addresses() -> (Vec<String>, Vec<UdpSocket>) {
     (0..).filter_map(reserve).take(2).unzip()
 }
 
-fn roster(addresses: &[String], me: usize) -> Roster {
+fn host_list(addresses: &[String], me: usize) -> HostList {
     let (addresses, time) = (addresses.to_vec(), Duration::from_secs(60));
-    Roster { addresses, me, secret: b"s".into(), connect_timeout: time, host_timeout: time }
+    HostList { addresses, me, secret: b"s".into(), connect_timeout: time, host_timeout: time }
 }
 
 fn on_both<T: Send>(host: impl Fn(usize) -> T + Sync) -> [T; 2] {
@@ -53,7 +53,7 @@ fn names_that_resolve_late_are_waited_for() {
     let (addresses, _locks) = addresses();
     LATE_NAMES.lock().unwrap().extend(addresses.iter().cloned().zip([6, 2]));
     let shared =
-        on_both(|me| Cluster::join(roster(&addresses, me), &Monitor::default())?.share(me));
+        on_both(|me| Cluster::join(host_list(&addresses, me), &Monitor::default())?.share(me));
     assert_eq!(shared, [Ok(vec![0, 1]), Ok(vec![0, 1])]);
     assert!(addresses.iter().all(|address| resolve(address).is_none()));
 }
@@ -62,7 +62,7 @@ fn names_that_resolve_late_are_waited_for() {
 fn a_host_listens_on_its_own_address_and_on_every_interface_only_as_a_last_resort() {
     let places = |address, found: &[&str]| {
         let found: Vec<_> = found.iter().map(|place| place.parse().unwrap()).collect();
-        places_to_listen(address, &found).iter().map(ToString::to_string).collect::<Vec<_>>()
+        addresses_to_listen_on(address, &found).iter().map(ToString::to_string).collect::<Vec<_>>()
     };
     assert_eq!(places("127.0.0.2:7", &["127.0.0.2:7"]), ["127.0.0.2:7"]);
     assert_eq!(places("localhost:7", &["192.0.2.1:7", "[::1]:7"]), ["[::1]:7"]);
@@ -75,19 +75,20 @@ fn a_host_listens_on_its_own_address_and_on_every_interface_only_as_a_last_resor
 fn another_release_is_named_on_both_hosts() {
     let (addresses, _locks) = addresses();
     let older = async {
-        let roster = roster(&addresses, 1);
+        let host_list = host_list(&addresses, 1);
         let mut socket = loop {
             match tokio::net::TcpStream::connect(&addresses[0]).await {
                 Ok(socket) => break socket,
                 Err(_) => tokio::time::sleep(Duration::from_millis(5)).await,
             }
         };
-        let mut call = Greeting::new(&roster, 0, Purpose::Control).unwrap();
+        let mut call = Greeting::new(&host_list, 0, Purpose::Control).unwrap();
         call.version = "0.0.1".into();
-        greeting::call(&mut socket, &roster, call).await
+        greeting::call(&mut socket, &host_list, call).await
     };
     scope(|scope| {
-        let first = scope.spawn(|| Cluster::join(roster(&addresses, 0), &Monitor::default()).err());
+        let first =
+            scope.spawn(|| Cluster::join(host_list(&addresses, 0), &Monitor::default()).err());
         let Err(Refusal::Mismatch(error)) = keyship_store::block_on(older) else {
             panic!("no mismatch")
         };
@@ -97,10 +98,10 @@ fn another_release_is_named_on_both_hosts() {
     });
 }
 
-fn crew(addresses: &[String], me: usize) -> Crew {
+fn host(addresses: &[String], me: usize) -> HostContext {
     let mut options = RunOptions { workers: Some(2), ..RunOptions::default() };
     (options.cluster.hosts, options.cluster.host_index) = (addresses.to_vec(), Some(me as u32));
-    Crew::new(&options, &[], &Monitor::default()).unwrap()
+    HostContext::new(&options, &[], &Monitor::default()).unwrap()
 }
 
 #[test]
@@ -108,17 +109,17 @@ fn a_panic_in_any_worker_ends_every_host_with_its_name() {
     for culprit in 0..4 {
         let (addresses, _locks) = addresses();
         let results = on_both(|me| -> Result<()> {
-            crew(&addresses, me).run(
+            host(&addresses, me).run(
                 |worker| {
-                    worker.meet()?;
+                    worker.barrier()?;
                     assert_ne!(worker.index(), culprit, "the test asks for this panic");
-                    worker.meet()?;
-                    worker.conclude(|| Ok(()))
+                    worker.barrier()?;
+                    worker.commit_once(|| Ok(()))
                 },
                 || (),
             )
         });
-        let start = format!("{}: a worker crashed", roster(&addresses, 0).name(culprit / 2));
+        let start = format!("{}: a worker crashed", host_list(&addresses, 0).name(culprit / 2));
         for error in results.map(|result| result.unwrap_err().to_string()) {
             assert!(error.starts_with(&start), "{error}");
         }
@@ -128,17 +129,20 @@ fn a_panic_in_any_worker_ends_every_host_with_its_name() {
 #[test]
 fn a_job_without_a_commit_ends_well_and_a_host_that_leaves_early_hangs_nobody() {
     let (addresses, _locks) = addresses();
-    let sum = |crew: Crew| {
-        crew.run(|worker| worker.decide(worker.index(), |all| Ok(all.iter().sum::<usize>())), || ())
+    let sum = |host: HostContext| {
+        host.run(
+            |worker| worker.all_reduce(worker.index(), |all| Ok(all.iter().sum::<usize>())),
+            || (),
+        )
     };
-    assert_eq!(on_both(|me| sum(crew(&addresses, me))), [Ok(6), Ok(6)]);
-    let [stayed, _] = on_both(|me| Some(crew(&addresses, me)).filter(|_| me == 0).map(sum));
+    assert_eq!(on_both(|me| sum(host(&addresses, me))), [Ok(6), Ok(6)]);
+    let [stayed, _] = on_both(|me| Some(host(&addresses, me)).filter(|_| me == 0).map(sum));
     assert!(stayed.unwrap().unwrap_err().to_string().starts_with("host 1 ("));
 }
 
 #[test]
 fn a_worker_with_nothing_to_do_sleeps() {
-    let crew = Crew::new(&RunOptions::default(), &[], &Monitor::default()).unwrap();
+    let host = HostContext::new(&RunOptions::default(), &[], &Monitor::default()).unwrap();
     let count_steps = |worker: &mut Worker<'_>| {
         let (started, mut steps) = (Instant::now(), 0);
         while started.elapsed() < Duration::from_millis(200) {
@@ -147,5 +151,5 @@ fn a_worker_with_nothing_to_do_sleeps() {
         }
         Ok(steps)
     };
-    assert!(crew.run(count_steps, || ()).unwrap() < 50);
+    assert!(host.run(count_steps, || ()).unwrap() < 50);
 }

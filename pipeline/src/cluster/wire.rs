@@ -17,7 +17,7 @@ const SIZE_WORD: usize = 4;
 
 /// The rows' connection to one host.
 #[derive(Default)]
-pub(super) struct Wire {
+pub(super) struct RowConnection {
     socket: OnceLock<TcpStream>,
     sent: AtomicU64,
     received: AtomicU64,
@@ -26,7 +26,7 @@ pub(super) struct Wire {
     workers_ended: OnceLock<()>,
 }
 
-impl Wire {
+impl RowConnection {
     pub(super) fn attach(&self, socket: TcpStream) {
         self.socket.get_or_init(|| socket);
     }
@@ -63,15 +63,15 @@ impl Wire {
     }
 }
 
-/// One network thread's handle on a [`Wire`].
-pub(super) struct WireEnd {
-    wire: Arc<Wire>,
+/// One network thread's handle on a [`RowConnection`].
+pub(super) struct TimelyStream {
+    wire: Arc<RowConnection>,
     frames: Frames,
     has_failed: bool,
 }
 
-impl WireEnd {
-    pub(super) fn new(wire: &Arc<Wire>) -> Self {
+impl TimelyStream {
+    pub(super) fn new(wire: &Arc<RowConnection>) -> Self {
         Self { wire: wire.clone(), frames: Frames::default(), has_failed: false }
     }
 
@@ -81,7 +81,7 @@ impl WireEnd {
     }
 }
 
-impl Read for WireEnd {
+impl Read for TimelyStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.wire.is_read.store(true, Relaxed);
         if self.frames.has_ended {
@@ -107,7 +107,7 @@ impl Read for WireEnd {
     }
 }
 
-impl Write for WireEnd {
+impl Write for TimelyStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         // Counted first, so that the other host learns of a write that never returns.
         self.wire.sent.fetch_add(bytes.len() as u64, Relaxed);
@@ -122,7 +122,7 @@ impl Write for WireEnd {
     }
 }
 
-impl Stream for WireEnd {
+impl Stream for TimelyStream {
     fn try_clone(&self) -> io::Result<Self> {
         Ok(Self::new(&self.wire))
     }
@@ -195,11 +195,11 @@ mod tests {
         }
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         for cut in 0..=stream.len() {
-            let (wire, mut read) = (Arc::new(Wire::default()), Vec::new());
+            let (wire, mut read) = (Arc::new(RowConnection::default()), Vec::new());
             wire.attach(TcpStream::connect(listener.local_addr().unwrap()).unwrap());
             listener.accept().unwrap().0.write_all(&stream[..cut]).unwrap();
             wire.release();
-            WireEnd::new(&wire).read_to_end(&mut read).unwrap();
+            TimelyStream::new(&wire).read_to_end(&mut read).unwrap();
             assert_eq!((&read[..cut], wire.is_broken()), (&stream[..cut], cut < stream.len()));
             let mut rest = &read[..];
             while !rest.is_empty() {

@@ -107,7 +107,7 @@ impl<R: FnMut(&mut Batch) -> Result<()>> Exchange<'_, '_, R> {
     }
 
     fn wait_while(&mut self, is_behind: impl Fn(&ProbeHandle<u64>) -> bool) -> Result<()> {
-        self.worker.crew.check()?;
+        self.worker.host.check()?;
         self.worker.timely.step();
         loop {
             for mut batch in self.inbox.take() {

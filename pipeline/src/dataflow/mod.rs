@@ -1,14 +1,14 @@
 //! Runs one job on every worker of every host, as timely dataflows.
 //!
 //! A job is straight-line code. Where workers must meet, each calls the same collective step
-//! in the same order: [`Worker::exchange`] moves rows, and [`Worker::decide`] agrees on a value.
+//! in the same order: [`Worker::exchange`] moves rows, and [`Worker::all_reduce`] agrees on a value.
 //! Errors are data: the first one stops every worker at its next step.
 
-mod crew;
 mod exchange;
+mod host;
 mod shuffle;
 mod worker;
 
-pub(crate) use crew::Crew;
+pub(crate) use host::HostContext;
 pub(crate) use shuffle::{Outbox, route, shuffle};
 pub(crate) use worker::Worker;

@@ -5,7 +5,7 @@ use keyship_artifacts::{KeyHash, Result};
 
 use super::Worker;
 use super::exchange::ROUNDS_IN_FLIGHT;
-use crate::batch::{Batch, Head, Record};
+use crate::batch::{Batch, Record, RecordHead};
 use crate::sort::Sorter;
 
 /// Large enough that timely's cost for each message vanishes; small enough to stay in cache.
@@ -45,7 +45,7 @@ impl Outbox<'_> {
         }
         let header = Record::header(order, key.len(), row_bytes - key.len());
         records[start..][..Record::HEADER_BYTES].copy_from_slice(&header);
-        heads.push(Head { hash, shard, start: start as u32 }.to_bytes());
+        heads.push(RecordHead { hash, shard, start: start as u32 }.to_bytes());
         if records.len() + size_of_val(&heads[..]) >= self.batch_bytes {
             self.flush()?;
         }
@@ -63,7 +63,7 @@ pub(crate) fn shuffle(
     plan: &Plan,
     produce: impl FnOnce(&mut Outbox<'_>) -> Result<()>,
 ) -> Result<Sorter> {
-    let (peers, resources) = (worker.peers(), &worker.crew.resources);
+    let (peers, resources) = (worker.peers(), &worker.host.resources);
     let budget = resources.sorter_bytes();
     let mut sorter = Sorter::new(budget, &resources.scratch, plan.shard_count, peers);
     route(worker, plan, produce, |batch| sorter.add(batch))?;
@@ -81,7 +81,7 @@ pub(crate) fn route(
     let peers = worker.peers();
     // What is in flight from a worker, and what is in flight to one even if all rows go there,
     // stays under a sixteenth of its budget.
-    let in_flight = worker.crew.least_sorter_bytes / 16;
+    let in_flight = worker.host.least_sorter_bytes / 16;
     let batch_bytes = in_flight / ROUNDS_IN_FLIGHT as usize / peers;
     let mut exchange = worker.exchange(|batch| receive(batch));
     let mut outbox = Outbox {

@@ -7,7 +7,7 @@ use keyship_artifacts::{Error, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Crew;
+use super::HostContext;
 use crate::batch::Batch;
 
 /// The longest that a waiting worker takes to notice that the job has failed.
@@ -16,36 +16,40 @@ const PARK: Duration = Duration::from_millis(20);
 /// A thread that takes part in the job's dataflows.
 pub(crate) struct Worker<'a> {
     pub(crate) timely: timely::worker::Worker,
-    pub(crate) crew: &'a Crew,
-    finish: &'a FinishLine,
+    pub(crate) host: &'a HostContext,
+    finish: &'a CommitBarrier,
 }
 
 /// Where the workers of one host of a cluster gather for the job's last step.
 #[derive(Default)]
-pub(super) struct FinishLine {
-    state: Mutex<Finish>,
+pub(super) struct CommitBarrier {
+    state: Mutex<BarrierState>,
     changed: Condvar,
 }
 
 #[derive(Default)]
-struct Finish {
+struct BarrierState {
     arrived: usize,
     outcome: Option<Vec<u8>>,
 }
 
-impl FinishLine {
-    fn change(&self, change: impl FnOnce(&mut Finish)) {
+impl CommitBarrier {
+    fn change(&self, change: impl FnOnce(&mut BarrierState)) {
         change(&mut self.state.lock().unwrap_or_else(PoisonError::into_inner));
         self.changed.notify_all();
     }
 
-    fn wait_for<T>(&self, crew: &Crew, ready: impl Fn(&Finish) -> Option<T>) -> Result<T> {
+    fn wait_for<T>(
+        &self,
+        host: &HostContext,
+        ready: impl Fn(&BarrierState) -> Option<T>,
+    ) -> Result<T> {
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         loop {
             if let Some(result) = ready(&state) {
                 return Ok(result);
             }
-            crew.check()?;
+            host.check()?;
             state =
                 self.changed.wait_timeout(state, PARK).unwrap_or_else(PoisonError::into_inner).0;
         }
@@ -59,17 +63,17 @@ fn garbled(cause: serde_json::Error) -> Error {
 impl<'a> Worker<'a> {
     pub(super) fn new(
         allocator: timely::communication::Allocator,
-        crew: &'a Crew,
-        finish: &'a FinishLine,
+        host: &'a HostContext,
+        finish: &'a CommitBarrier,
     ) -> Self {
         // Without a clock, timely never parks a worker that waits, and it spins instead.
         let clock = Some(Instant::now());
         let timely = timely::worker::Worker::new(Default::default(), allocator, clock);
-        Self { timely, crew, finish }
+        Self { timely, host, finish }
     }
 
     pub(super) fn run<T>(&mut self, job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let result = job(self).map_err(|error| self.crew.fail(error))?;
+        let result = job(self).map_err(|error| self.host.fail(error))?;
         self.drain().ok();
         Ok(result)
     }
@@ -94,7 +98,7 @@ impl<'a> Worker<'a> {
 
     /// Whether it does what is done once on each host.
     pub(crate) fn leads_host(&self) -> bool {
-        self.index().is_multiple_of(self.crew.resources.workers)
+        self.index().is_multiple_of(self.host.resources.workers)
     }
 
     /// The numbers of the shards that it writes, of `count`.
@@ -104,25 +108,25 @@ impl<'a> Worker<'a> {
 
     /// Lets the dataflows work, or waits a moment for them to have work.
     pub(crate) fn step(&mut self) -> Result<()> {
-        self.crew.check()?;
+        self.host.check()?;
         self.timely.step_or_park(Some(PARK));
         Ok(())
     }
 
-    /// Every worker hands in its bytes. The first worker of all calls `judge` on them, in worker
-    /// order, and every worker gets the verdict.
-    pub(crate) fn decide_bytes(
+    /// Every worker hands in its bytes. The first worker of all calls `combine` on them, in
+    /// worker order, and every worker gets the result.
+    pub(crate) fn all_reduce_bytes(
         &mut self,
         mine: Vec<u8>,
-        judge: impl FnOnce(Vec<Vec<u8>>) -> Result<Vec<u8>>,
+        combine: impl FnOnce(Vec<Vec<u8>>) -> Result<Vec<u8>>,
     ) -> Result<Vec<u8>> {
         let handed_in = self.deliver(std::iter::once((0, mine)))?;
-        self.announce(|| judge(handed_in))
+        self.broadcast(|| combine(handed_in))
     }
 
     /// Every worker hands in its bytes, and the first worker of all calls `merge` on each, in any
     /// order. They take turns, so that it holds only a few at a time however many there are.
-    pub(crate) fn hand_in(
+    pub(crate) fn gather_in_turns(
         &mut self,
         mine: Vec<u8>,
         mut merge: impl FnMut(&[u8]) -> Result<()>,
@@ -134,39 +138,42 @@ impl<'a> Worker<'a> {
         exchange.finish()
     }
 
-    /// The first worker of all calls `judge`, and every worker gets the verdict.
-    pub(crate) fn announce(&mut self, judge: impl FnOnce() -> Result<Vec<u8>>) -> Result<Vec<u8>> {
-        let verdict = if self.index() == 0 { Some(judge()?) } else { None };
+    /// The first worker of all calls `combine`, and every worker gets the result.
+    pub(crate) fn broadcast(
+        &mut self,
+        combine: impl FnOnce() -> Result<Vec<u8>>,
+    ) -> Result<Vec<u8>> {
+        let result = if self.index() == 0 { Some(combine()?) } else { None };
         let peers = self.peers();
-        let copies = verdict.iter().flat_map(|verdict| (0..peers).map(|to| (to, verdict.clone())));
+        let copies = result.iter().flat_map(|result| (0..peers).map(|to| (to, result.clone())));
         Ok(self.deliver(copies)?.pop().unwrap_or_default())
     }
 
-    /// [`Worker::decide_bytes`], for values.
-    pub(crate) fn decide<T: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned>(
+    /// [`Worker::all_reduce_bytes`], for values.
+    pub(crate) fn all_reduce<T: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned>(
         &mut self,
         mine: T,
-        judge: impl FnOnce(Vec<T>) -> Result<V>,
+        combine: impl FnOnce(Vec<T>) -> Result<V>,
     ) -> Result<V> {
-        let verdict = self.decide_bytes(serde_json::to_vec(&mine).map_err(garbled)?, |all| {
+        let result = self.all_reduce_bytes(serde_json::to_vec(&mine).map_err(garbled)?, |all| {
             let all = all.iter().map(|bytes| serde_json::from_slice(bytes).map_err(garbled));
-            serde_json::to_vec(&judge(all.collect::<Result<_>>()?)?).map_err(garbled)
+            serde_json::to_vec(&combine(all.collect::<Result<_>>()?)?).map_err(garbled)
         })?;
-        serde_json::from_slice(&verdict).map_err(garbled)
+        serde_json::from_slice(&result).map_err(garbled)
     }
 
     /// The step that cannot be undone, after which workers do not meet again. The first worker of
     /// all calls `commit` once every worker is here, and every worker gets its result, even if
     /// the job is cancelled or another host is lost meanwhile.
-    pub(crate) fn conclude<V: Serialize + DeserializeOwned>(
+    pub(crate) fn commit_once<V: Serialize + DeserializeOwned>(
         &mut self,
         commit: impl FnOnce() -> Result<V>,
     ) -> Result<V> {
-        let (crew, finish) = (self.crew, self.finish);
-        let Some(cluster) = &crew.cluster else {
-            return self.decide((), |_| {
-                crew.check()?;
-                crew.pass_point_of_no_return();
+        let (host, finish) = (self.host, self.finish);
+        let Some(cluster) = &host.cluster else {
+            return self.all_reduce((), |_| {
+                host.check()?;
+                host.pass_point_of_no_return();
                 commit()
             });
         };
@@ -174,19 +181,19 @@ impl<'a> Worker<'a> {
         self.drain()?;
         finish.change(|finish| finish.arrived += 1);
         if self.leads_host() {
-            finish.wait_for(crew, |finish| {
-                (finish.arrived == crew.resources.workers).then_some(())
+            finish.wait_for(host, |finish| {
+                (finish.arrived == host.resources.workers).then_some(())
             })?;
-            let outcome = serde_json::to_vec(&cluster.conclude(commit)?).map_err(garbled)?;
+            let outcome = serde_json::to_vec(&cluster.commit_once(commit)?).map_err(garbled)?;
             finish.change(|finish| finish.outcome = Some(outcome));
         }
-        serde_json::from_slice(&finish.wait_for(crew, |finish| finish.outcome.clone())?)
+        serde_json::from_slice(&finish.wait_for(host, |finish| finish.outcome.clone())?)
             .map_err(garbled)
     }
 
     /// Waits until every worker is here.
-    pub(crate) fn meet(&mut self) -> Result<()> {
-        self.decide((), |_| Ok(()))
+    pub(crate) fn barrier(&mut self) -> Result<()> {
+        self.all_reduce((), |_| Ok(()))
     }
 
     /// Sends each message to its worker, and returns those for this one, by sender.

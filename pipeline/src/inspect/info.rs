@@ -1,21 +1,24 @@
 //! The facts about a version that its log entry and manifest hold.
 
-use chrono::{DateTime, SecondsFormat};
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardFile, ShardInfo};
 use keyship_artifacts::{Result, Version};
 use keyship_store::block_on;
 use serde::Serialize;
 
-use crate::publish::Location;
+use crate::publish::{Location, format_time};
 
 /// Describes `version` of a table, or else its newest. It reads no shard.
+///
+/// # Errors
+/// `FixCall` if there is no such table or version; `FetchAgain` if the version is damaged or was
+/// collected; `Upgrade` if a newer release wrote it; `Retry` if the store fails.
 pub fn info(table: &Location, version: Option<u64>) -> Result<Info> {
     let published = block_on(table.0.published(version.map(Version)))?;
     Ok(Info::new(&published.entry, &published.manifest))
 }
 
-/// A version of a table, as `keyship info --json` prints it.
+/// A version of a table, as far as its log entry and manifest tell.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Info {
@@ -198,10 +201,4 @@ impl Info {
             false_positive_rate: plan.keyless.map_or(0.0, |bits| 0.5_f64.powi(bits.into())),
         }
     }
-}
-
-/// RFC 3339, in UTC.
-pub(crate) fn format_time(ms_since_1970: u64) -> String {
-    let time = DateTime::from_timestamp_millis(ms_since_1970 as i64).unwrap_or_default();
-    time.to_rfc3339_opts(SecondsFormat::Millis, true)
 }

@@ -2,12 +2,10 @@
 
 mod diff;
 mod info;
-
 mod usage;
 mod verify;
 
-pub(crate) use diff::diff;
-pub(crate) use info::format_time;
+pub use diff::{DiffReport, Difference, diff};
 pub use info::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary, info};
-pub(crate) use usage::Usage;
+pub use usage::{Description, NamedBytes, describe};
 pub use verify::{VerifyReport, verify};

@@ -10,12 +10,13 @@ use keyship_artifacts::manifest::{IndexCoding, Manifest, ShardFile};
 use keyship_artifacts::schema::DataType;
 use keyship_artifacts::shard::Directory;
 use keyship_artifacts::value::Value;
-use keyship_artifacts::{Result, paths};
-use keyship_store::{Store, block_on};
+use keyship_artifacts::{Result, Version, paths};
+use keyship_store::{Published, Store, block_on};
 use serde::Serialize;
 
-use crate::build::codebook::Trial;
-use crate::build::sample::Strings;
+use super::Info;
+use crate::compression_trial::{ByteStrings, CompressionTrial};
+use crate::publish::Location;
 use crate::stored::load_scheme;
 
 const SAMPLE_BYTES: u64 = 1 << 20;
@@ -25,68 +26,80 @@ const SUGGESTED_SIGNATURE_BYTES: f64 = 2.0;
 /// What `compact` takes, as a part of `fast`.
 const COMPACT_INDEX: f64 = 2.5 / 2.96;
 
-/// The estimates for one version.
-#[derive(Clone, Debug, Default, Serialize)]
-pub(crate) struct Usage {
-    pub(crate) column_bytes: Vec<Share>,
-    /// The largest first.
-    pub(crate) savings: Vec<Share>,
+/// A version and where its bytes go, as `keyship info --json` prints it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Description {
+    /// What [`info`](crate::info) gives.
+    #[serde(flatten)]
+    pub info: Info,
+    /// About how much each column takes. Empty if there is no row to sample.
+    pub column_bytes: Vec<NamedBytes>,
+    /// About how much each option of a build would save, the largest saving first.
+    pub savings: Vec<NamedBytes>,
 }
 
 /// Some bytes, and the column or option that they belong to.
-#[derive(Clone, Debug, Serialize)]
-pub(crate) struct Share {
-    pub(crate) name: String,
-    pub(crate) bytes: u64,
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct NamedBytes {
+    /// The column's name, or the option as it is typed.
+    pub name: String,
+    /// The estimate.
+    pub bytes: u64,
 }
 
 /// The first rows of a shard.
 struct Sample {
     rows: u64,
     /// By column: the plain cells, and the bytes that were stored for them.
-    columns: Vec<(Strings, usize)>,
+    columns: Vec<(ByteStrings, usize)>,
 }
 
-impl Usage {
-    pub(crate) fn estimate(store: &Store, manifest: &Manifest) -> Result<Self> {
-        let Some(sample) = sample(store, manifest)? else { return Ok(Self::default()) };
-        let (plan, scale) = (&manifest.plan, manifest.rows() as f64 / sample.rows as f64);
-        let share =
-            |name: &str, bytes: f64| Share { name: name.into(), bytes: bytes.max(0.0) as u64 };
-        let stored = |column: usize| sample.columns[column].1 as f64 * scale;
-        let column_bytes =
-            (0..).zip(&plan.columns).map(|(at, column)| share(&column.name, stored(at))).collect();
+/// [`info`](crate::info), with estimates from a sample of about a megabyte of one shard.
+///
+/// # Errors
+/// Those of [`info`](crate::info), and the same for the shard that is sampled.
+pub fn describe(table: &Location, version: Option<u64>) -> Result<Description> {
+    let Published { entry, manifest } = &block_on(table.0.published(version.map(Version)))?;
+    let info = Info::new(entry, manifest);
+    let Some(sample) = sample(&table.0, manifest)? else {
+        return Ok(Description { info, column_bytes: Vec::new(), savings: Vec::new() });
+    };
+    let (plan, scale) = (&manifest.plan, manifest.rows() as f64 / sample.rows as f64);
+    let share =
+        |name: &str, bytes: f64| NamedBytes { name: name.into(), bytes: bytes.max(0.0) as u64 };
+    let stored = |column: usize| sample.columns[column].1 as f64 * scale;
+    let column_bytes =
+        (0..).zip(&plan.columns).map(|(at, column)| share(&column.name, stored(at))).collect();
 
-        let total = |file| {
-            manifest
-                .shards
-                .iter()
-                .filter_map(|shard| shard.file(file))
-                .map(|info| info.bytes as f64)
-                .sum::<f64>()
-        };
-        let mut savings = Vec::new();
-        if plan.codebook.is_none() {
-            let saved =
-                (0..).zip(&plan.columns).zip(&sample.columns).map(|((at, column), (cells, _))| {
-                    stored(at) * (1.0 - compressed_part(&column.data_type, &cells.to_vec()))
-                });
-            savings.push(share("--compress", saved.sum()));
-        }
-        if plan.keyless.is_none() && plan.index != IndexCoding::Sparse {
-            let keys: f64 = plan.key.iter().map(|&column| stored(column)).sum();
-            savings.push(share(
-                "--keyless 16",
-                keys - SUGGESTED_SIGNATURE_BYTES * manifest.keys() as f64,
-            ));
-        }
-        if plan.index == IndexCoding::Fast {
-            savings.push(share("--index compact", total(ShardFile::Index) * (1.0 - COMPACT_INDEX)));
-        }
-        savings.retain(|saving| saving.bytes > 0);
-        savings.sort_by_key(|saving| std::cmp::Reverse(saving.bytes));
-        Ok(Self { column_bytes, savings })
+    let total = |file| {
+        manifest
+            .shards
+            .iter()
+            .filter_map(|shard| shard.file(file))
+            .map(|info| info.bytes as f64)
+            .sum::<f64>()
+    };
+    let mut savings = Vec::new();
+    if plan.codebook.is_none() {
+        let saved =
+            (0..).zip(&plan.columns).zip(&sample.columns).map(|((at, column), (cells, _))| {
+                stored(at) * (1.0 - compressed_part(&column.data_type, &cells.to_vec()))
+            });
+        savings.push(share("--compress", saved.sum()));
     }
+    if plan.keyless.is_none() && plan.index != IndexCoding::Sparse {
+        let keys: f64 = plan.key.iter().map(|&column| stored(column)).sum();
+        savings
+            .push(share("--keyless 16", keys - SUGGESTED_SIGNATURE_BYTES * manifest.keys() as f64));
+    }
+    if plan.index == IndexCoding::Fast {
+        savings.push(share("--index compact", total(ShardFile::Index) * (1.0 - COMPACT_INDEX)));
+    }
+    savings.retain(|saving| saving.bytes > 0);
+    savings.sort_by_key(|saving| std::cmp::Reverse(saving.bytes));
+    Ok(Description { info, column_bytes, savings })
 }
 
 /// The part of their size that `--compress` would leave of `cells`.
@@ -106,7 +119,7 @@ fn compressed_part(data_type: &DataType, cells: &[&[u8]]) -> f64 {
     {
         return bytes_for((greatest - least) as u64) as f64 / width as f64;
     }
-    let trial = Trial::new(data_type, cells);
+    let trial = CompressionTrial::new(data_type, cells);
     let distinct = cells.iter().collect::<HashSet<_>>().len();
     let coded = if trial.repeats { cells.len() * bytes_for(distinct as u64) } else { usize::MAX };
     trial.best_bytes().min(coded) as f64 / trial.plain.max(1) as f64

@@ -9,14 +9,14 @@ use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest, ShardInfo};
 use keyship_artifacts::patch;
 use keyship_artifacts::row::RowBuffer;
 use keyship_artifacts::{Digest, Error, ErrorKind, KeyHash, Result, Version, paths};
-use keyship_reader::internal::{self, Access, Subset};
+use keyship_store::folder::{self, Access, Subset};
 use keyship_store::{Store, block_on};
 
 use crate::publish::Location;
 use crate::stored::{StoredShard, load_scheme};
 
 /// What [`verify`] found whole.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
 pub struct VerifyReport {
     /// The versions that gc has not collected.
@@ -36,8 +36,11 @@ struct Verifier<'a> {
 
 /// Reads every file of every kept version, and in a local table looks every key up.
 ///
-/// `on_damage` is told of each fault as it is found. If there was any, the result is an error of
-/// kind [`FetchAgain`](ErrorKind::FetchAgain). Any other error, such as a lost connection, ends it.
+/// `on_damage` is told of each fault as it is found.
+///
+/// # Errors
+/// [`FetchAgain`](ErrorKind::FetchAgain), at the end, if there was any fault. Any other error, such
+/// as an absent table or a lost connection, ends it at once.
 pub fn verify(table: &Location, mut on_damage: impl FnMut(&Error)) -> Result<VerifyReport> {
     let store = &table.0;
     let versions = block_on(store.versions())?;
@@ -169,7 +172,7 @@ fn check_patch(store: &Store, expected: &PatchInfo) -> Result<u64> {
     let path = paths::patch(expected.from, expected.to);
     let Some(bytes) = block_on(store.size(&path))? else { return Ok(0) };
     let header = match store.local_dir() {
-        Some(table) => internal::patch::check(&table.join(&path), store.place(&path))?,
+        Some(table) => folder::patch::check(&table.join(&path), store.place(&path))?,
         None => {
             let failed = |error| Error::io(std::env::temp_dir().display(), &error);
             let mut copy = tempfile::NamedTempFile::new().map_err(failed)?;
@@ -178,7 +181,7 @@ fn check_patch(store: &Store, expected: &PatchInfo) -> Result<u64> {
                     block_on(store.read_range(&path, start..bytes.min(start + PIECE_BYTES)))?;
                 copy.write_all(&piece).map_err(failed)?;
             }
-            internal::patch::check(copy.path(), store.place(&path))?
+            folder::patch::check(copy.path(), store.place(&path))?
         }
     };
     if (header.from, header.to) != (expected.from, expected.to) {

@@ -45,7 +45,7 @@ pub struct ClusterOptions {
 
 /// The hosts of a job that has several, and which of them this is.
 #[derive(Clone)]
-pub(crate) struct Roster {
+pub(crate) struct HostList {
     pub(crate) addresses: Vec<String>,
     pub(crate) me: usize,
     /// Empty if none is set.
@@ -54,7 +54,7 @@ pub(crate) struct Roster {
     pub(crate) host_timeout: Duration,
 }
 
-impl Roster {
+impl HostList {
     /// `None` for a job on one host. `variable` reads the environment.
     pub(crate) fn new(
         options: &ClusterOptions,
@@ -165,24 +165,28 @@ pub(crate) fn is_loopback(address: &str) -> bool {
 mod tests {
     use super::*;
 
-    fn roster(hosts: &str, index: Option<u32>, env: &[(&str, &str)]) -> Result<Option<Roster>> {
+    fn host_list(
+        hosts: &str,
+        index: Option<u32>,
+        env: &[(&str, &str)],
+    ) -> Result<Option<HostList>> {
         let hosts = hosts.split_terminator(',').map(String::from).collect();
         let options = ClusterOptions { hosts, host_index: index, ..ClusterOptions::default() };
-        Roster::new(&options, |name| Some(env.iter().find(|set| set.0 == name)?.1.into()))
+        HostList::new(&options, |name| Some(env.iter().find(|set| set.0 == name)?.1.into()))
     }
 
     fn refusal(hosts: &str, index: Option<u32>, env: &[(&str, &str)]) -> String {
-        roster(hosts, index, env).err().expect("it is refused").to_string()
+        host_list(hosts, index, env).err().expect("it is refused").to_string()
     }
 
     #[test]
     fn a_secret_is_required_unless_every_host_is_on_loopback() {
-        assert!(roster("127.0.0.1:1,127.9.9.9:1,[::1]:1,LocalHost:1", Some(0), &[]).is_ok());
+        assert!(host_list("127.0.0.1:1,127.9.9.9:1,[::1]:1,LocalHost:1", Some(0), &[]).is_ok());
         for remote in ["node:1", "192.0.2.1:1", "0.0.0.0:1", "[::]:1", "localhost.example:1"] {
             let hosts = format!("127.0.0.1:1,{remote}");
             assert!(refusal(&hosts, Some(0), &[]).contains(SECRET));
             assert!(refusal(&hosts, Some(0), &[(SECRET, "")]).contains(remote));
-            assert!(roster(&hosts, Some(0), &[(SECRET, "s")]).is_ok());
+            assert!(host_list(&hosts, Some(0), &[(SECRET, "s")]).is_ok());
         }
     }
 
@@ -190,14 +194,14 @@ mod tests {
     fn the_index_comes_from_the_flag_or_else_from_the_scheduler() {
         let hosts = "localhost:1,localhost:2,localhost:3";
         for name in INDEX_VARIABLES {
-            assert_eq!(roster(hosts, None, &[(name, "2")]).unwrap().unwrap().me, 2);
-            assert_eq!(roster(hosts, Some(1), &[(name, "2")]).unwrap().unwrap().me, 1);
+            assert_eq!(host_list(hosts, None, &[(name, "2")]).unwrap().unwrap().me, 2);
+            assert_eq!(host_list(hosts, Some(1), &[(name, "2")]).unwrap().unwrap().me, 1);
             assert!(refusal(hosts, None, &[(name, "3")]).starts_with(name));
-            assert!(roster("", None, &[(name, "2")]).unwrap().is_none());
+            assert!(host_list("", None, &[(name, "2")]).unwrap().is_none());
         }
         assert!(refusal(hosts, None, &[]).contains("--host-index is missing"));
         assert!(refusal("", Some(0), &[]).contains("needs --hosts"));
-        assert!(roster("node:1", None, &[]).unwrap().is_none());
+        assert!(host_list("node:1", None, &[]).unwrap().is_none());
     }
 
     #[test]

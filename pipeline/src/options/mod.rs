@@ -16,7 +16,7 @@ use keyship_artifacts::manifest::MAX_SHARDS;
 
 pub use crate::input::{DateOrder, DecimalMark, Format, InputOptions};
 pub use cluster::ClusterOptions;
-pub(crate) use cluster::{Roster, SECRET, is_loopback};
+pub(crate) use cluster::{HostList, SECRET, is_loopback};
 pub(crate) use resources::Resources;
 pub(crate) use size::{Size, parse_size};
 pub(crate) use time::parse_time;

@@ -8,20 +8,19 @@ use keyship_artifacts::{Digest, Error, ErrorKind, FORMAT, Result, Version, paths
 use keyship_store::Store;
 
 use super::lease::Lease;
-use super::objects::{self, Sizes};
-use super::versions::reason_in_words;
-use crate::inspect::format_time;
+use super::objects::{self, FileSizes};
+use super::versions::{format_time, reason_in_words};
 
 /// The end of the log, which the next entry follows.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Head {
+pub(super) struct LogHead {
     pub(super) version: Version,
     digest: Digest,
     /// The entry of `version`; or, if a repair found that damaged, the newest that is sound.
     pub(super) entry: Option<LogEntry>,
 }
 
-impl Head {
+impl LogHead {
     /// `None` if there is no table. Refuses a log that a newer release wrote.
     pub(super) async fn read(store: &Store, past_damage: bool) -> Result<Option<Self>> {
         let end = if past_damage { store.end_of_log().await } else { store.latest().await };
@@ -56,7 +55,11 @@ async fn newest_sound_entry(store: &Store) -> Result<Option<LogEntry>> {
 }
 
 /// The entry that would follow `head`, with all that carries over from one version to the next.
-pub(super) fn draft(head: Option<&Head>, manifest: Digest, reason: Reason) -> Result<LogEntry> {
+pub(super) fn next_entry(
+    head: Option<&LogHead>,
+    manifest: Digest,
+    reason: Reason,
+) -> Result<LogEntry> {
     let before = head.and_then(|head| head.entry.as_ref());
     let version = head.map_or(Some(1), |head| head.version.0.checked_add(1));
     let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
@@ -144,7 +147,7 @@ pub(super) async fn put_manifest(store: &Store, manifest: &Manifest) -> Result<(
 
 /// The first file of `manifest` that is not in the store with its size.
 pub(super) async fn first_missing(store: &Store, manifest: &Manifest) -> Result<Option<String>> {
-    let sizes = Sizes::below(store, paths::SHARDS).await?;
+    let sizes = FileSizes::below(store, paths::SHARDS).await?;
     for shard in manifest.parts() {
         for (file, info) in shard.files() {
             let path = paths::shard_file(shard.id(), file);

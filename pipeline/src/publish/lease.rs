@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use keyship_artifacts::{Error, Result};
 use keyship_store::Store;
 
-use super::claim::{Claim, Side};
+use super::claim::{Claim, Claimant};
 
 /// Longer than a dead collector's claim lasts by default, so only a stuck one is given up on.
 const LONGEST_WAIT: Duration = Duration::from_secs(15 * 60);
@@ -20,7 +20,7 @@ pub(super) struct Lease {
 
 impl Lease {
     pub(super) async fn begin(store: &Store) -> Result<Self> {
-        Ok(Self { store: store.clone(), claim: Claim::begin(store, Side::Writer).await? })
+        Ok(Self { store: store.clone(), claim: Claim::begin(store, Claimant::Writer).await? })
     }
 
     /// After this, whichever of `names` are in the store stay there while the lease lives.
@@ -29,7 +29,7 @@ impl Lease {
         let mut has_told = false;
         loop {
             self.claim.announce(names).await?;
-            let condemned = self.claim.survey(Side::Collector).await?.names;
+            let condemned = self.claim.survey(Claimant::Collector).await?.names;
             let Some(name) = names.iter().find(|name| condemned.contains(*name)) else {
                 return Ok(());
             };

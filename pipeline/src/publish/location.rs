@@ -11,12 +11,18 @@ pub struct Location(pub(crate) Store);
 
 impl Location {
     /// The table at `location`, with credentials from the environment. Sends no request.
+    ///
+    /// # Errors
+    /// `FixCall` if the location is malformed or is a file, or its store has no credentials.
     pub fn open(location: &str) -> Result<Self> {
         Store::open(location).map(Self)
     }
 
     /// The table at `location`, with `settings` such as `("AWS_REGION", "eu-west-1")` in place
     /// of all the environment's variables.
+    ///
+    /// # Errors
+    /// Those of [`Location::open`].
     pub fn open_with(
         location: &str,
         settings: impl IntoIterator<Item = (impl fmt::Display, impl fmt::Display)>,

@@ -33,4 +33,5 @@ pub use location::Location;
 pub(crate) use publisher::{NewVersion, Outcome, PublishOptions, Publisher};
 pub use rollback::{ReleaseReport, RollbackOptions, RollbackReport, release, rollback};
 pub(crate) use ship::{StagedShard, Uploads};
+pub(crate) use versions::format_time;
 pub use versions::{VersionInfo, VersionState, versions};

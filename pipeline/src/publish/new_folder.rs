@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use keyship_store::{Store, block_on};
 
-use super::claim::Side;
+use super::claim::Claimant;
 use super::gc;
 
 pub(super) struct NewFolder {
@@ -21,7 +21,7 @@ impl NewFolder {
         let dir = store.local_dir()?;
         let absent = dir.ancestors().take_while(|dir| !dir.exists()).map(Path::to_owned).collect();
         // The other hosts of a cluster may have taken their leases already.
-        let is_lease = |file: DirEntry| file.file_name() == Side::Writer.folder();
+        let is_lease = |file: DirEntry| file.file_name() == Claimant::Writer.folder();
         let is_unused = dir.read_dir().map_or(true, |files| files.flatten().all(is_lease));
         is_unused.then(|| Self { store: store.clone(), absent, names: Vec::new() })
     }

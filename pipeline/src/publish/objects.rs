@@ -17,7 +17,7 @@ use object_store::{ObjectStoreExt, PutMode};
 pub(super) const SMALL_READS: usize = 32;
 
 /// A file in a listing.
-pub(super) struct Listed {
+pub(super) struct ListedObject {
     pub(super) path: String,
     pub(super) bytes: u64,
     /// By the store's clock.
@@ -40,12 +40,13 @@ pub(super) async fn create(store: &Store, path: &str, bytes: impl Into<Bytes>) -
 }
 
 /// Every file below `folder`.
-pub(super) async fn list(store: &Store, folder: &str) -> Result<Vec<Listed>> {
-    let files = store.objects().list(Some(&store.object_path(folder))).map_ok(|file| Listed {
-        path: store.table_path(&file.location).to_owned(),
-        bytes: file.size,
-        modified: file.last_modified.into(),
-    });
+pub(super) async fn list(store: &Store, folder: &str) -> Result<Vec<ListedObject>> {
+    let files =
+        store.objects().list(Some(&store.object_path(folder))).map_ok(|file| ListedObject {
+            path: store.table_path(&file.location).to_owned(),
+            bytes: file.size,
+            modified: file.last_modified.into(),
+        });
     files.try_collect().await.map_err(|error| store.error(folder, error))
 }
 
@@ -77,12 +78,12 @@ pub(super) fn make_in<T>(dir: &Path, make: impl Fn() -> io::Result<T>) -> Result
 }
 
 /// The sizes of a table's files below one folder: listed once in a bucket, and else looked up.
-pub(super) enum Sizes<'a> {
+pub(super) enum FileSizes<'a> {
     Local(&'a Path),
     Listed(HashMap<String, u64>),
 }
 
-impl<'a> Sizes<'a> {
+impl<'a> FileSizes<'a> {
     pub(super) async fn below(store: &'a Store, folder: &str) -> Result<Self> {
         if let Some(table) = store.local_dir() {
             return Ok(Self::Local(table));

@@ -11,12 +11,12 @@ use keyship_store::{Published, Store, block_on};
 use tempfile::{TempDir, TempPath};
 
 use super::claim::names_of;
-use super::commit::{self, Head, is_damage};
+use super::commit::{self, LogHead, is_damage};
 use super::gates;
 use super::lease::Lease;
 use super::location::check_writable;
 use super::new_folder::NewFolder;
-use super::ship::{Queue, Shipper, StagedShard, Uploads};
+use super::ship::{ShipQueue, Shipper, StagedShard, Uploads};
 
 /// How often a forced commit tries again on top of a version that got in before it.
 const MOST_RACES: usize = 100;
@@ -63,10 +63,10 @@ pub enum Outcome {
 /// Publishes at most one version. Dropping it cleans up, whatever happened.
 pub struct Publisher {
     // Dropped in this order: the jobs end, then staging and lease go, then an unused folder.
-    queue: Queue,
+    queue: ShipQueue,
     shipper: Arc<Shipper>,
     new_folder: Option<NewFolder>,
-    head: Option<Head>,
+    head: Option<LogHead>,
     base: Option<Published>,
     force: bool,
     repair: bool,
@@ -82,7 +82,7 @@ impl Publisher {
     pub fn begin_in(store: Store, options: PublishOptions) -> Result<Self> {
         let PublishOptions { force, repair, scratch } = options;
         block_on(async {
-            let mut head = Head::read(&store, repair).await?;
+            let mut head = LogHead::read(&store, repair).await?;
             check_writable(&store).await?;
             check_not_held(&store, head.as_ref())?;
             let new_folder = NewFolder::if_absent(&store);
@@ -96,11 +96,11 @@ impl Publisher {
                 if head.is_none() || store.end_of_log().await? == head.as_ref().map(|h| h.version) {
                     break base?;
                 }
-                head = Head::read(&store, repair).await?;
+                head = LogHead::read(&store, repair).await?;
                 check_not_held(&store, head.as_ref())?;
             };
             let shipper = Arc::new(Shipper::new(lease, repair, scratch));
-            Ok(Self { queue: Queue::start()?, shipper, new_folder, head, base, force, repair })
+            Ok(Self { queue: ShipQueue::start()?, shipper, new_folder, head, base, force, repair })
         })
     }
 
@@ -173,7 +173,7 @@ impl Publisher {
         block_on(async {
             for _ in 0..MOST_RACES {
                 let head = self.shipper.cancellable(self.prepare(&new)).await?;
-                let newest = head.as_ref().and_then(Head::own_entry);
+                let newest = head.as_ref().and_then(LogHead::own_entry);
                 if let Some(entry) = newest.filter(|entry| is_same(entry)) {
                     return Ok(Outcome::Unchanged(entry.clone()));
                 }
@@ -201,7 +201,7 @@ impl Publisher {
     }
 
     /// Protects and checks the files of `new`, then looks at the end of the log.
-    async fn prepare(&self, new: &NewVersion) -> Result<Option<Head>> {
+    async fn prepare(&self, new: &NewVersion) -> Result<Option<LogHead>> {
         let store = self.store();
         let mut names: Vec<_> = new.patches.iter().map(|p| paths::patch(p.from, p.to)).collect();
         names.extend(names_of(&new.manifest));
@@ -213,8 +213,8 @@ impl Publisher {
                 store.place(&path)
             )));
         }
-        let head = Head::read(store, self.repair).await?;
-        let newest = head.as_ref().and_then(Head::own_entry);
+        let head = LogHead::read(store, self.repair).await?;
+        let newest = head.as_ref().and_then(LogHead::own_entry);
         if self.repair && newest.is_some_and(|entry| entry.manifest == new.manifest.digest()) {
             commit::put_manifest(store, &new.manifest).await?;
             commit::put_hint(store, head.as_ref().map_or(Version(0), |head| head.version)).await;
@@ -222,8 +222,8 @@ impl Publisher {
         Ok(head)
     }
 
-    fn entry_for(&self, new: &NewVersion, head: Option<&Head>) -> Result<LogEntry> {
-        let draft = commit::draft(head, new.manifest.digest(), new.reason)?;
+    fn entry_for(&self, new: &NewVersion, head: Option<&LogHead>) -> Result<LogEntry> {
+        let draft = commit::next_entry(head, new.manifest.digest(), new.reason)?;
         // Patches start from the base's shards, which a forced commit may not follow.
         let follows_base = head == self.head.as_ref();
         Ok(LogEntry {
@@ -251,7 +251,7 @@ impl Drop for Publisher {
     }
 }
 
-fn check_not_held(store: &Store, head: Option<&Head>) -> Result<()> {
+fn check_not_held(store: &Store, head: Option<&LogHead>) -> Result<()> {
     match head.and_then(|head| head.entry.as_ref()).filter(|entry| entry.held) {
         Some(LogEntry { version, .. }) => Err(Error::new(
             ErrorKind::Review,
@@ -264,8 +264,12 @@ fn check_not_held(store: &Store, head: Option<&Head>) -> Result<()> {
     }
 }
 
-async fn read_base(store: &Store, head: Option<&Head>, repair: bool) -> Result<Option<Published>> {
-    let Some(entry) = head.and_then(Head::own_entry) else { return Ok(None) };
+async fn read_base(
+    store: &Store,
+    head: Option<&LogHead>,
+    repair: bool,
+) -> Result<Option<Published>> {
+    let Some(entry) = head.and_then(LogHead::own_entry) else { return Ok(None) };
     let missing = || store.missing(&paths::manifest(entry.manifest));
     match store.manifest_if_present(entry.manifest).await.and_then(|m| m.ok_or_else(missing)) {
         Ok(manifest) => Ok(Some(Published { entry: entry.clone(), manifest })),

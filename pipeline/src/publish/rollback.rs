@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::Location;
 use super::claim::names_of;
-use super::commit::{self, Head};
+use super::commit::{self, LogHead};
 use super::lease::Lease;
 use super::location::check_writable;
 use super::versions::entry_unless_damaged;
@@ -50,6 +50,11 @@ pub struct ReleaseReport {
 }
 
 /// Publishes a new version with the rows of an earlier one. No shard is copied.
+///
+/// # Errors
+/// `FixCall` if there is no such version, or no table that may be written; `FetchAgain` if the
+/// version is damaged or was collected; `Upgrade` if a newer release wrote the table; `Retry` if the
+/// store fails, or another writer publishes first.
 pub fn rollback(table: &Location, options: &RollbackOptions) -> Result<RollbackReport> {
     let store = &table.0;
     block_on(async {
@@ -60,7 +65,8 @@ pub fn rollback(table: &Location, options: &RollbackOptions) -> Result<RollbackR
             None => version_before(store, &head).await?,
         };
         let target = store.published(Some(version)).await?;
-        let draft = commit::draft(Some(&head), target.entry.manifest, Reason::Rollback(version))?;
+        let draft =
+            commit::next_entry(Some(&head), target.entry.manifest, Reason::Rollback(version))?;
         let held = draft.held || options.hold;
         let entry = LogEntry { held, routing: target.entry.routing, ..draft };
         let is_so = |newest: &LogEntry| newest.manifest == entry.manifest && newest.held == held;
@@ -80,6 +86,10 @@ pub fn rollback(table: &Location, options: &RollbackOptions) -> Result<RollbackR
 }
 
 /// Lifts a hold, by publishing a version with the same rows that is not held.
+///
+/// # Errors
+/// `FixCall` if there is no table that may be written; `Upgrade` if a newer release wrote it;
+/// `Retry` if the store fails, or another writer publishes first.
 pub fn release(table: &Location) -> Result<ReleaseReport> {
     let store = &table.0;
     block_on(async {
@@ -88,7 +98,7 @@ pub fn release(table: &Location) -> Result<ReleaseReport> {
         let Some(held) = head.entry.as_ref().filter(|entry| entry.held) else {
             return Ok(ReleaseReport { version: head.version.0, published: false });
         };
-        let draft = commit::draft(Some(&head), held.manifest, Reason::Release)?;
+        let draft = commit::next_entry(Some(&head), held.manifest, Reason::Release)?;
         let entry = LogEntry { held: false, routing: held.routing, ..draft };
         // Nothing needs protecting: the commit wins only if these rows are still the newest.
         append_or_name_winner(&Lease::begin(store).await?, &entry).await?;
@@ -96,10 +106,10 @@ pub fn release(table: &Location) -> Result<ReleaseReport> {
     })
 }
 
-async fn writable_head(store: &Store) -> Result<Head> {
-    let head = Head::read(store, true).await?;
+async fn writable_head(store: &Store) -> Result<LogHead> {
+    let head = LogHead::read(store, true).await?;
     check_writable(store).await?;
-    if let Some(entry) = head.as_ref().and_then(Head::own_entry)
+    if let Some(entry) = head.as_ref().and_then(LogHead::own_entry)
         && let Err(error) = store.manifest_if_present(entry.manifest).await
         && error.kind() == ErrorKind::Upgrade
     {
@@ -108,7 +118,7 @@ async fn writable_head(store: &Store) -> Result<Head> {
     head.ok_or_else(|| store.no_table())
 }
 
-async fn version_before(store: &Store, head: &Head) -> Result<Version> {
+async fn version_before(store: &Store, head: &LogHead) -> Result<Version> {
     let newest = head.own_entry().map(|entry| entry.manifest);
     for version in (1..head.version.0).rev().map(Version) {
         let entry = entry_unless_damaged(store, version).await?;

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
+use chrono::{DateTime, SecondsFormat};
 use futures::{StreamExt, TryStreamExt, stream};
 use keyship_artifacts::log::{LogEntry, Reason};
 use keyship_artifacts::{Digest, Result, Version};
@@ -11,7 +12,6 @@ use serde::Serialize;
 use super::Location;
 use super::commit::is_damage;
 use super::objects::SMALL_READS;
-use crate::inspect::format_time;
 
 /// Whether a version can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -50,7 +50,11 @@ pub struct VersionInfo {
     pub bytes: Option<u64>,
 }
 
-/// Every version in the table's log, oldest first.
+/// Every version in the table's log, oldest first, as `keyship versions --all` lists them.
+///
+/// # Errors
+/// `FixCall` if there is no table; `FetchAgain` if its newest log entry is lost; `Upgrade` if a newer
+/// release wrote it; `Retry` if the store fails. Other damage shows in [`VersionInfo::state`].
 pub fn versions(table: &Location) -> Result<Vec<VersionInfo>> {
     let store = &table.0;
     block_on(async {
@@ -125,4 +129,10 @@ pub(super) fn reason_in_words(reason: Reason) -> &'static str {
         Reason::Rollback(_) => "rollback",
         Reason::Release => "release",
     }
+}
+
+/// RFC 3339, in UTC.
+pub(crate) fn format_time(ms_since_1970: u64) -> String {
+    let time = DateTime::from_timestamp_millis(ms_since_1970 as i64).unwrap_or_default();
+    time.to_rfc3339_opts(SecondsFormat::Millis, true)
 }

@@ -17,7 +17,7 @@ use keyship_artifacts::{KeyHash, Result};
 use super::memory::{HUGE_PAGE_BYTES, Memory};
 use super::radix::{self, SLOT_BYTES};
 use super::{HASH_BYTES, break_tie};
-use crate::batch::{Head, Record};
+use crate::batch::{Record, RecordHead};
 
 const PILE_BYTES: usize = 512 << 10;
 /// With more places to write to at once than this, dealing itself misses the cache.
@@ -85,7 +85,7 @@ impl Arena {
 
     /// Adds a row of the worker's `own`th shard. `false` if there is no room.
     #[inline(always)]
-    pub(super) fn add(&mut self, own: usize, head: Head, record: &[u8]) -> bool {
+    pub(super) fn add(&mut self, own: usize, head: RecordHead, record: &[u8]) -> bool {
         let number =
             own << self.pile_bits | head.hash.0.unbounded_shr(64 - self.pile_bits) as usize;
         let size = HASH_BYTES + record.len();

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 use keyship_artifacts::{KeyHash, Result};
 
-use crate::batch::{Batch, Head, Record};
+use crate::batch::{Batch, Record, RecordHead};
 use arena::Arena;
 use runs::{Merge, Spill};
 
@@ -40,7 +40,7 @@ impl Sorter {
 
     pub(crate) fn add(&mut self, batch: &Batch) -> Result<()> {
         let peers = self.peers as u32;
-        for head in batch.heads.iter().copied().map(Head::from_bytes) {
+        for head in batch.heads.iter().copied().map(RecordHead::from_bytes) {
             let (own, record) =
                 ((head.shard / peers) as usize, &batch.records[head.start as usize..]);
             let record = &record[..Record::size(record).unwrap_or(0)];
@@ -107,23 +107,23 @@ impl Sorter {
     pub(crate) fn sorted(&mut self, shard: u32) -> Result<Sorted<'_>> {
         let own = shard as usize / self.peers;
         Ok(Sorted(match &mut self.spill {
-            Some(spill) => Source::Spilled(spill.merge(own, self.budget)?),
-            None => Source::InMemory(self.arena.as_ref(), own),
+            Some(spill) => SortedStorage::Spilled(spill.merge(own, self.budget)?),
+            None => SortedStorage::InMemory(self.arena.as_ref(), own),
         }))
     }
 }
 
 /// The sorted rows of one shard.
-pub(crate) struct Sorted<'a>(Source<'a>);
+pub(crate) struct Sorted<'a>(SortedStorage<'a>);
 
-enum Source<'a> {
+enum SortedStorage<'a> {
     InMemory(Option<&'a Arena>, usize),
     Spilled(Merge<'a>),
 }
 
 /// A row in its turn.
 #[derive(Clone, Copy)]
-pub(crate) struct Turn<'a> {
+pub(crate) struct SortedRecord<'a> {
     pub(crate) hash: KeyHash,
     pub(crate) record: Record<'a>,
     /// The first row of the same key, unless this is it.
@@ -133,10 +133,13 @@ pub(crate) struct Turn<'a> {
 impl Sorted<'_> {
     /// Visits the rows from the first, until `visit` returns `false`.
     #[inline(always)]
-    pub(crate) fn for_each(&self, mut visit: impl FnMut(Turn<'_>) -> Result<bool>) -> Result<()> {
+    pub(crate) fn for_each(
+        &self,
+        mut visit: impl FnMut(SortedRecord<'_>) -> Result<bool>,
+    ) -> Result<()> {
         match &self.0 {
-            Source::InMemory(None, _) => Ok(()),
-            Source::InMemory(Some(arena), own) => {
+            SortedStorage::InMemory(None, _) => Ok(()),
+            SortedStorage::InMemory(Some(arena), own) => {
                 let mut first: Option<(KeyHash, Record<'_>)> = None;
                 arena.for_each(
                     *own,
@@ -146,11 +149,11 @@ impl Sorted<'_> {
                         let repeats =
                             first.filter(|first| first.0 == hash && first.1.key == record.key);
                         first = repeats.or(Some((hash, record)));
-                        visit(Turn { hash, record, repeats: repeats.map(|first| first.1) })
+                        visit(SortedRecord { hash, record, repeats: repeats.map(|first| first.1) })
                     },
                 )
             }
-            Source::Spilled(merge) => {
+            SortedStorage::Spilled(merge) => {
                 // A run's buffer moves on, so the first row of a key is kept as a copy.
                 let (mut first_hash, mut first) = (None, Vec::new());
                 merge.for_each(|hash, bytes| {
@@ -162,7 +165,11 @@ impl Sorted<'_> {
                         first.clear();
                         first.extend_from_slice(bytes);
                     }
-                    visit(Turn { hash, record, repeats: is_repeat.then(|| Record::read(&first)) })
+                    visit(SortedRecord {
+                        hash,
+                        record,
+                        repeats: is_repeat.then(|| Record::read(&first)),
+                    })
                 })
             }
         }
@@ -188,7 +195,9 @@ mod tests {
             let mut batch = Batch::default();
             for (shard, (hash, key, order, value)) in some {
                 let start = batch.records.len() as u32;
-                batch.heads.push(Head { hash: KeyHash(*hash), shard: *shard, start }.to_bytes());
+                batch
+                    .heads
+                    .push(RecordHead { hash: KeyHash(*hash), shard: *shard, start }.to_bytes());
                 batch.records.extend(
                     [&Record::header(*order, key.len(), value.len())[..], key, value].concat(),
                 );
@@ -202,7 +211,7 @@ mod tests {
                 rows.iter().filter(|row| row.0 == shard).map(|row| row.1.clone()).collect();
             expected.sort();
             let mut found: Vec<Row> = Vec::new();
-            let visit = |Turn { hash, record, repeats }: Turn<'_>| {
+            let visit = |SortedRecord { hash, record, repeats }: SortedRecord<'_>| {
                 let same_key = found
                     .iter()
                     .rev()

@@ -202,7 +202,7 @@ impl Merge<'_> {
             while node > 1 {
                 let rival = tree[node ^ 1];
                 winner = if rival.0 == winner.0 {
-                    settle_tie(&readers, rival, winner)
+                    break_tie_between_runs(&readers, rival, winner)
                 } else {
                     std::hint::select_unpredictable(rival.0 < winner.0, rival, winner)
                 };
@@ -214,7 +214,7 @@ impl Merge<'_> {
 }
 
 #[cold]
-fn settle_tie(readers: &[RunReader<'_>], a: Contender, b: Contender) -> Contender {
+fn break_tie_between_runs(readers: &[RunReader<'_>], a: Contender, b: Contender) -> Contender {
     match (readers.get(a.1 as usize), readers.get(b.1 as usize)) {
         (Some(first), Some(second))
             if super::break_tie(first.record(), second.record()).is_gt() =>

@@ -24,14 +24,14 @@ use crate::input::ListedFile;
 const READS_IN_FLIGHT: usize = 32;
 
 /// One file, as it was when it was applied.
-pub(super) struct Record {
+pub(super) struct AppliedFile {
     name: String,
     identity: String,
     /// Tells a file that was only touched or copied from one that was rewritten.
     digest: Option<Digest>,
 }
 
-impl Record {
+impl AppliedFile {
     pub(super) fn of(file: &ListedFile, with_digest: bool) -> Result<Self> {
         let digest = if with_digest { digest_of(&file.name)? } else { None };
         Ok(Self { name: lasting_name(&file.name), identity: file.identity.clone(), digest })
@@ -44,7 +44,7 @@ impl Record {
     }
 }
 
-impl fmt::Display for Record {
+impl fmt::Display for AppliedFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}\t{}\t", self.name, self.identity)?;
         self.digest.map_or(Ok(()), |digest| digest.fmt(f))
@@ -71,7 +71,7 @@ fn digest_of(name: &str) -> Result<Option<Digest>> {
 
 /// What the record says of a file.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum FileStatus {
     New,
     Applied,
     /// It was applied in this version, and has other contents now.
@@ -83,16 +83,16 @@ pub(super) enum Standing {
 
 /// The whole record, as of the newest entry that was read.
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct AppliedLog {
     pub(super) newest: Option<LogEntry>,
-    files: HashMap<String, (Version, Record)>,
+    files: HashMap<String, (Version, AppliedFile)>,
     last_name: String,
     /// By listed name, the identity of each file that was found applied, so that a poll of a
     /// large folder resolves and reads nothing.
     found_applied: HashMap<String, String>,
 }
 
-impl Ledger {
+impl AppliedLog {
     /// Reads the entries that were added since the last call.
     pub(super) fn catch_up(&mut self, store: &Store) -> Result<()> {
         block_on(async {
@@ -110,7 +110,7 @@ impl Ledger {
             let mut entries = reads.buffered(READS_IN_FLIGHT);
             let unknown = |error: Error| error.at("cannot tell which changes were applied");
             while let Some(entry) = entries.try_next().await.map_err(unknown)? {
-                for record in entry.applied.iter().filter_map(|text| Record::parse(text)) {
+                for record in entry.applied.iter().filter_map(|text| AppliedFile::parse(text)) {
                     self.last_name.clone_from(&record.name);
                     self.files.insert(record.name.clone(), (entry.version, record));
                 }
@@ -120,19 +120,19 @@ impl Ledger {
         })
     }
 
-    pub(super) fn standing(&mut self, file: &ListedFile) -> Result<Standing> {
+    pub(super) fn status(&mut self, file: &ListedFile) -> Result<FileStatus> {
         if self.found_applied.get(&file.name) == Some(&file.identity) {
-            return Ok(Standing::Applied);
+            return Ok(FileStatus::Applied);
         }
         let Some((version, record)) = self.files.get(&lasting_name(&file.name)) else {
-            return Ok(Standing::New);
+            return Ok(FileStatus::New);
         };
         if record.identity == file.identity
             || record.digest.is_some() && record.digest == digest_of(&file.name)?
         {
             self.found_applied.insert(file.name.clone(), file.identity.clone());
-            return Ok(Standing::Applied);
+            return Ok(FileStatus::Applied);
         }
-        Ok(Standing::Rewritten { version: *version, was_last: record.name == self.last_name })
+        Ok(FileStatus::Rewritten { version: *version, was_last: record.name == self.last_name })
     }
 }

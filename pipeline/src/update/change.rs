@@ -14,14 +14,14 @@ const SEQUENCE_BYTES: usize = 16;
 
 /// When a change happened, and what it does. Of two changes to a key, the greater is the later.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Stamp {
+pub(super) struct ChangeStamp {
     pub(super) sequence: i128,
-    /// Settles equal sequences, by the order of the input.
+    /// Breaks ties between equal sequences, by the order of the input.
     pub(super) origin: u64,
     pub(super) is_delete: bool,
 }
 
-impl Stamp {
+impl ChangeStamp {
     /// The stamp of a change, and its value record.
     #[inline]
     pub(super) fn split(record: Record<'_>) -> (Self, &[u8]) {

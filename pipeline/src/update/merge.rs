@@ -6,56 +6,56 @@ use std::io::Write;
 use keyship_artifacts::patch::{Amendment, Cursor, EditWriter};
 use keyship_artifacts::shard::{Entry, RowSink, SortedRow, SortedRows, VisitRows};
 use keyship_artifacts::{KeyHash, Result};
-use keyship_reader::internal::MappedShard;
+use keyship_store::folder::MappedShard;
 
 use super::net::{NetChange, NetChanges};
-use crate::patches::Draft;
+use crate::patches::PatchWriter;
 
 /// The rows of a shard after an update.
-pub(super) struct Merged<'a> {
+pub(super) struct MergedRows<'a> {
     pub(super) old: &'a MappedShard,
     pub(super) changes: NetChanges<'a>,
     /// Starts a patch, if one is wanted.
-    pub(super) new_draft: Option<&'a dyn Fn() -> Draft>,
+    pub(super) new_patch: Option<&'a dyn Fn() -> PatchWriter>,
     /// The patch, from the first pass that reached the end.
-    pub(super) draft: Option<Draft>,
+    pub(super) patch: Option<PatchWriter>,
 }
 
-impl SortedRows for Merged<'_> {
+impl SortedRows for MergedRows<'_> {
     fn for_each(&mut self, visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
         self.pour(&mut VisitRows(visit))
     }
 
     fn pour(&mut self, sink: &mut impl RowSink) -> Result<()> {
         let as_stored = sink.keeps_entries_of(self.old.shard.directory());
-        let mut draft = self.new_draft.filter(|_| self.draft.is_none()).map(|new| new());
+        let mut patch = self.new_patch.filter(|_| self.patch.is_none()).map(|new| new());
         let mut no_edits = EditWriter::new(None, 0, 0);
-        let edits = draft.as_mut().map_or(&mut no_edits, |draft| &mut draft.edits);
+        let edits = patch.as_mut().map_or(&mut no_edits, |patch| &mut patch.edits);
         let mut pass =
-            Pass { old: self.old.cursor()?, edits, open: Open::Nothing, sink, as_stored };
+            MergePass { old: self.old.cursor()?, edits, open: OpenEdit::Nothing, sink, as_stored };
         if self.changes.for_each(|change| pass.apply(change))? && pass.go_to(None)?.is_some() {
-            self.draft = self.draft.take().or(draft);
+            self.patch = self.patch.take().or(patch);
         }
         Ok(())
     }
 }
 
 /// The edit that the last change began, and that more rows of a list may add to.
-enum Open<'a> {
+enum OpenEdit<'a> {
     Nothing,
     Insert,
     Amend(Amendment<'a>),
 }
 
-struct Pass<'a, 'e, I, W, S> {
+struct MergePass<'a, 'e, I, W, S> {
     old: Cursor<'a, I>,
     edits: &'e mut EditWriter<W>,
-    open: Open<'a>,
+    open: OpenEdit<'a>,
     sink: &'e mut S,
     as_stored: bool,
 }
 
-impl<'a, I, W, S> Pass<'a, '_, I, W, S>
+impl<'a, I, W, S> MergePass<'a, '_, I, W, S>
 where
     I: Iterator<Item = Result<Entry<'a>>>,
     W: Write,
@@ -69,10 +69,10 @@ where
         if !repeats_key {
             let Some(is_there) = self.go_to(Some((hash, key)))? else { return Ok(false) };
             match (is_there, value) {
-                (true, Some(_)) => self.open = Open::Amend(Amendment::new(&self.old)),
+                (true, Some(_)) => self.open = OpenEdit::Amend(Amendment::new(&self.old)),
                 (false, Some(_)) => {
                     self.edits.insert(key);
-                    self.open = Open::Insert;
+                    self.open = OpenEdit::Insert;
                 }
                 (true, None) => {
                     self.edits.skip();
@@ -83,7 +83,7 @@ where
         }
         let Some(value) = value else { return Ok(true) };
         match &mut self.open {
-            Open::Amend(amendment) => amendment.row(&mut self.old, value, self.edits)?,
+            OpenEdit::Amend(amendment) => amendment.row(&mut self.old, value, self.edits)?,
             _ => self.edits.row(value),
         }
         self.sink.row(SortedRow { hash, key, value, repeats_key })
@@ -92,10 +92,10 @@ where
     /// Ends the open edit, and keeps the old entries before `key`, or else all that are left.
     /// Tells whether the next one has that key, unless the sink has had enough.
     fn go_to(&mut self, key: Option<(KeyHash, &[u8])>) -> Result<Option<bool>> {
-        match std::mem::replace(&mut self.open, Open::Nothing) {
-            Open::Nothing => {}
-            Open::Insert => self.edits.end_rows(),
-            Open::Amend(amendment) => {
+        match std::mem::replace(&mut self.open, OpenEdit::Nothing) {
+            OpenEdit::Nothing => {}
+            OpenEdit::Insert => self.edits.end_rows(),
+            OpenEdit::Amend(amendment) => {
                 amendment.finish(self.edits);
                 self.old.advance()?;
             }

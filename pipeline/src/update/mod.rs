@@ -1,8 +1,8 @@
 //! An update, from files of changes to a published version.
 //!
 //! ```text
-//! split ─ decode ─ stamp ─ route ═► reduce ─ sort ─ net ─ merge ─ write ─► gates ─ commit
-//!                                                  old shard ┘ └ patch
+//! split ─ decode ─ stamp ─ route ═► sort ─ net ─ merge ─ write ─► gates ─ commit
+//!                                         old shard ┘ └ patch
 //! ```
 //!
 //! The plan is inherited whole, and a shard's bytes depend on its plan and its rows alone. So the
@@ -15,7 +15,6 @@ mod job;
 mod merge;
 mod net;
 mod read;
-mod reduce;
 
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Error, Result};
@@ -25,12 +24,12 @@ pub use follow::follow;
 
 use crate::build::agreement;
 use crate::build::version::Committed;
-use crate::dataflow::Crew;
+use crate::dataflow::HostContext;
 use crate::input::ListedFile;
 use crate::options::UpdateOptions;
 use crate::publish::{Outcome, PublishOptions, Publisher};
 use crate::{Monitor, Report};
-use job::Attempt;
+use job::UpdateAttempt;
 use read::ChangeFiles;
 
 /// Every race has a winner, so this many writers can update a table at once.
@@ -48,15 +47,19 @@ const MOST_RACES: usize = 100;
 /// println!("version {} has {} rows", report.table.version, report.table.rows);
 /// # Ok::<(), keyship::Error>(())
 /// ```
+///
+/// # Errors
+/// Those of [`build`](crate::build). A change that is late or has no known operation is `FixInput`,
+/// and a table that is absent or keyless is `FixCall`.
 pub fn update(options: &UpdateOptions, monitor: &Monitor) -> Result<Report> {
     let location = check_options(options)?;
     // Kept from one attempt to the next, since a stream can be read only once.
     let mut opened = None;
     for _ in 0..MOST_RACES {
-        let crew = Crew::new(&options.run, &options.changes, monitor)?;
-        let committed = agree_on_options(&crew, options, false)
-            .and_then(|()| attempt(options, location, &crew, &mut opened))
-            .map_err(|error| crew.fail(error))?;
+        let host = HostContext::new(&options.run, &options.changes, monitor)?;
+        let committed = agree_on_options(&host, options, false)
+            .and_then(|()| attempt(options, location, &host, &mut opened))
+            .map_err(|error| host.fail(error))?;
         match committed.filter(|committed| !matches!(committed.outcome, Outcome::LostRace(_))) {
             Some(committed) => return Ok(Report::new(committed, monitor)),
             None => {
@@ -74,13 +77,13 @@ pub fn update(options: &UpdateOptions, monitor: &Monitor) -> Result<Report> {
 fn attempt(
     options: &UpdateOptions,
     location: &str,
-    crew: &Crew,
+    host: &HostContext,
     opened: &mut Option<(ChangeFiles, Vec<String>)>,
 ) -> Result<Option<Committed>> {
-    let Some((publisher, base)) = &begin(options, location, crew)? else { return Ok(None) };
+    let Some((publisher, base)) = &begin(options, location, host)? else { return Ok(None) };
     let (files, applied) = &*match opened {
         Some(opened) => opened,
-        none => none.insert(open(None, options, &base.manifest, crew)?),
+        none => none.insert(open(None, options, &base.manifest, host)?),
     };
     if !files.fit(&base.manifest) {
         return Err(Error::retry(format_args!(
@@ -90,8 +93,9 @@ fn attempt(
         )));
     }
     let committed =
-        Attempt { options, publisher, base, files, applied, always_records: false }.run(crew)?;
-    files.input.late_notes().iter().for_each(|note| crew.monitor.note(note));
+        UpdateAttempt { options, publisher, base, files, applied, always_records: false }
+            .run(host)?;
+    files.input.late_notes().iter().for_each(|note| host.monitor.note(note));
     Ok(Some(committed))
 }
 
@@ -114,7 +118,7 @@ fn check_options(options: &UpdateOptions) -> Result<&str> {
     Err(Error::call(problem))
 }
 
-fn agree_on_options(crew: &Crew, options: &UpdateOptions, follows: bool) -> Result<()> {
+fn agree_on_options(host: &HostContext, options: &UpdateOptions, follows: bool) -> Result<()> {
     // Taken apart, so that a new option cannot be forgotten. The changes are compared by listing.
     let UpdateOptions {
         table,
@@ -127,7 +131,7 @@ fn agree_on_options(crew: &Crew, options: &UpdateOptions, follows: bool) -> Resu
         reading,
         run,
     } = options;
-    crew.agree(
+    host.agree(
         |facts| {
             facts
                 .options(reading, run)
@@ -146,18 +150,18 @@ fn agree_on_options(crew: &Crew, options: &UpdateOptions, follows: bool) -> Resu
 fn begin(
     options: &UpdateOptions,
     location: &str,
-    crew: &Crew,
+    host: &HostContext,
 ) -> Result<Option<(Publisher, Published)>> {
     let (force, repair) = (options.run.force, options.run.repair);
-    let scratch = crew.resources.scratch.clone();
+    let scratch = host.resources.scratch.clone();
     let publisher = Publisher::begin(location, PublishOptions { force, repair, scratch })?;
     let base = publisher.base().ok_or_else(|| publisher.store().no_table())?.clone();
     check_updatable(publisher.store(), &base.manifest)?;
-    let bases = crew.share((base.entry.table_id, base.entry.version))?;
+    let bases = host.share((base.entry.table_id, base.entry.version))?;
     if bases.iter().any(|other| other.0 == bases[0].0 && other.1 != bases[0].1) {
         return Ok(None);
     }
-    agreement::on_base(crew, &publisher)?;
+    agreement::on_base(host, &publisher)?;
     Ok(Some((publisher, base)))
 }
 
@@ -175,12 +179,13 @@ fn open(
     only: Option<Vec<ListedFile>>,
     options: &UpdateOptions,
     table: &Manifest,
-    crew: &Crew,
+    host: &HostContext,
 ) -> Result<(ChangeFiles, Vec<String>)> {
-    let files = ChangeFiles::open(only, options, table, crew)?;
-    agreement::on_input(crew, files.input.listing())?;
+    let files = ChangeFiles::open(only, options, table, host)?;
+    agreement::on_input(host, files.input.listing())?;
     // Only the first host commits. The others need to know no more than that there are files.
-    let record = |file| applied::Record::of(file, crew.host == 0).map(|record| record.to_string());
+    let record =
+        |file| applied::AppliedFile::of(file, host.index == 0).map(|record| record.to_string());
     let applied = files.input.listing().iter().map(record).collect::<Result<_>>()?;
     Ok((files, applied))
 }

@@ -1,11 +1,27 @@
-//! Settles between epochs: from each epoch's last change to a key, the last of all.
+//! Works out what a shard's changes come to, key by key, with differential dataflow.
+//!
+//! ```text
+//! sorted changes ─ an epoch of stamps ─ reduce ─► one bit a change: whether it stands
+//! ```
+//!
+//! Differential costs hundreds of bytes a record. So it sees only numbers, never keys or rows,
+//! and takes them in *epochs*, each a dataflow whose memory is freed when it ends.
 
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use differential_dataflow::input::Input;
 use keyship_artifacts::{KeyHash, Result};
-use keyship_reader::internal::MappedShard;
+use keyship_store::folder::MappedShard;
+use timely::communication::Allocator;
 
-use super::change::Stamp;
-use crate::sort::{Sorted, Turn};
+use super::change::ChangeStamp;
+use crate::sort::{Sorted, SortedRecord};
 
+/// What the dataflow takes for each change, at most.
+const BYTES_A_CHANGE: usize = 600;
+/// Larger epochs leave the processor's cache, and are slower.
+pub(super) const LARGEST_EPOCH_BYTES: usize = 16 << 20;
 /// A lookup maps the pages around it too, and they count as the process's memory until released.
 const RESIDENT_LOOKUPS: u64 = 64;
 
@@ -22,57 +38,98 @@ pub(super) struct NetChange<'a> {
 
 /// The net changes to one shard, in its order.
 pub(super) struct NetChanges<'a> {
-    pub(super) sorted: Sorted<'a>,
-    pub(super) list: bool,
+    sorted: Sorted<'a>,
+    /// One bit for each of the sorted changes, set unless a later change undoes it.
+    standing: Vec<u64>,
 }
 
-/// The key whose changes are passing.
-#[derive(Default)]
-struct Pending {
-    hash: KeyHash,
-    key: Vec<u8>,
-    /// The latest change that was not handed on.
-    latest: Option<Stamp>,
-    value: Vec<u8>,
-    has_rows: bool,
-}
+/// A change as the dataflow sees it: the number of its key, its stamp, and its own number.
+type NumberedChange = (usize, (ChangeStamp, usize));
 
-impl Pending {
-    fn outcome(&self) -> Option<NetChange<'_>> {
-        let latest = self.latest.filter(|_| !self.has_rows)?;
-        let value = Some(&self.value[..]).filter(|_| !latest.is_delete);
-        Some(NetChange { hash: self.hash, key: &self.key, value, repeats_key: false })
+/// The changes that decide each key, in order, and whether each stands.
+///
+/// That is a key's latest change. In a list it is the upserts since the last delete, and that
+/// delete, which stands only if no upsert follows it.
+fn reduce(epoch: Vec<NumberedChange>, list: bool) -> Vec<(NumberedChange, bool)> {
+    let allocator = Allocator::Thread(Default::default());
+    let mut timely = timely::worker::Worker::new(Default::default(), allocator, None);
+    let deciding = Rc::new(RefCell::new(Vec::new()));
+    let found = Rc::clone(&deciding);
+    timely.dataflow::<(), _, _>(|scope| {
+        let (_, changes) = scope.new_collection_from(epoch);
+        // A key's values come sorted, and the stamp leads, so the last is the latest.
+        let net = changes.reduce(move |_, changes, net| {
+            for &(&change @ (stamp, _), _) in changes.iter().rev() {
+                net.push(((change, net.is_empty() || !stamp.is_delete), 1_isize));
+                if stamp.is_delete || !list {
+                    break;
+                }
+            }
+        });
+        net.inspect(move |&((key, (change, stands)), ..)| {
+            found.borrow_mut().push(((key, change), stands))
+        });
+    });
+    while timely.has_dataflows() {
+        timely.step();
     }
+    let mut deciding = deciding.take();
+    deciding.sort_unstable();
+    deciding
 }
 
-impl NetChanges<'_> {
+impl<'a> NetChanges<'a> {
+    pub(super) fn new(sorted: Sorted<'a>, list: bool, epoch_bytes: usize) -> Result<Self> {
+        let (mut standing, mut epoch) = (Vec::new(), Vec::new());
+        let end_epoch = |epoch: &mut Vec<NumberedChange>, standing: &mut Vec<u64>| {
+            let deciding = reduce(std::mem::take(epoch), list);
+            // The last key may go on, so its earliest and latest deciding changes enter the next
+            // epoch too. Those between them are upserts of a list, which stay as they are judged
+            // now, since a key's deletes are sorted before its upserts.
+            if let Some(changes) = deciding.chunk_by(|a, b| a.0.0 == b.0.0).next_back() {
+                epoch.extend([changes[0].0, changes[changes.len() - 1].0]);
+                epoch.dedup();
+            }
+            for ((_, (_, number)), stands) in deciding {
+                standing[number / 64] |= u64::from(stands) << (number % 64);
+            }
+        };
+        let (mut key, mut number) = (0, 0);
+        sorted.for_each(|SortedRecord { record, repeats, .. }| {
+            if epoch.len() * BYTES_A_CHANGE >= epoch_bytes {
+                end_epoch(&mut epoch, &mut standing);
+                for (_, (_, carried)) in &epoch {
+                    standing[carried / 64] &= !(1 << (carried % 64));
+                }
+            }
+            key += usize::from(repeats.is_none());
+            epoch.push((key, (ChangeStamp::split(record).0, number)));
+            standing.resize(number / 64 + 1, 0);
+            number += 1;
+            Ok(true)
+        })?;
+        end_epoch(&mut epoch, &mut standing);
+        Ok(Self { sorted, standing })
+    }
+
     /// Visits them until `visit` returns `false`, and tells whether it never did.
     pub(super) fn for_each(
         &self,
         mut visit: impl FnMut(NetChange<'_>) -> Result<bool>,
     ) -> Result<bool> {
-        let (mut pending, mut goes_on) = (Pending::default(), true);
-        self.sorted.for_each(|Turn { hash, record, repeats }| {
-            if repeats.is_none() {
-                goes_on = pending.outcome().map_or(Ok(true), &mut visit)?;
-                (pending.hash, pending.latest, pending.has_rows) = (hash, None, false);
-                record.key.clone_into(&mut pending.key);
+        let (mut number, mut repeats_key, mut goes_on) = (0, false, true);
+        self.sorted.for_each(|SortedRecord { hash, record, repeats }| {
+            repeats_key &= repeats.is_some();
+            if self.standing[number / 64] >> (number % 64) & 1 == 1 {
+                let (stamp, value) = ChangeStamp::split(record);
+                let value = Some(value).filter(|_| !stamp.is_delete);
+                goes_on = visit(NetChange { hash, key: record.key, value, repeats_key })?;
+                repeats_key = true;
             }
-            let (stamp, value) = Stamp::split(record);
-            if goes_on && Some(stamp) > pending.latest {
-                // A key's deletes come first, so a list's rows need not be held back.
-                if self.list && !stamp.is_delete {
-                    let repeats_key = std::mem::replace(&mut pending.has_rows, true);
-                    let (key, value) = (record.key, Some(value));
-                    goes_on = visit(NetChange { hash, key, value, repeats_key })?;
-                } else {
-                    pending.latest = Some(stamp);
-                    value.clone_into(&mut pending.value);
-                }
-            }
+            number += 1;
             Ok(goes_on)
         })?;
-        Ok(goes_on && pending.outcome().map_or(Ok(true), visit)?)
+        Ok(goes_on)
     }
 
     /// Whether `old` has just the rows that they ask for. It looks no further than a difference.
@@ -105,4 +162,52 @@ impl NetChanges<'_> {
 
 fn has_more<T>(unmatched: &mut Option<(T, impl Iterator)>) -> bool {
     unmatched.as_mut().is_some_and(|(_, values)| values.next().is_some())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::batch::Batch;
+    use crate::sort::Sorter;
+
+    #[test]
+    fn the_net_changes_are_the_same_wherever_an_epoch_ends() {
+        let mut rng = fastrand::Rng::with_seed(3);
+        for list in [false, true].repeat(8) {
+            let (mut batch, mut changes) = (Batch::default(), Vec::new());
+            for origin in 0..40 {
+                let (key, sequence, is_delete) = (rng.u8(..4), rng.i128(..) % 9, rng.u8(..4) == 0);
+                let stamp = ChangeStamp { sequence, origin, is_delete };
+                let value = [&stamp.prefix()[..], &[origin as u8]].concat();
+                batch.push(KeyHash(key.into()), stamp.order(), &[key], &value);
+                changes.push((key, stamp));
+            }
+            // The model applies each key's changes one by one, from the earliest.
+            changes.sort();
+            let mut expected = Vec::new();
+            for changes in changes.chunk_by(|a, b| a.0 == b.0) {
+                let mut rows = Vec::new();
+                for (_, stamp) in changes {
+                    rows.retain(|_| list && !stamp.is_delete);
+                    rows.extend((!stamp.is_delete).then_some(Some(stamp.origin as u8)));
+                }
+                rows.sort();
+                rows.resize(rows.len().max(1), None);
+                expected.extend((0..).zip(rows).map(|(nth, row)| (changes[0].0, row, nth > 0)));
+            }
+            let mut sorter = Sorter::new(1 << 20, &std::env::temp_dir(), 1, 1);
+            sorter.add(&batch).unwrap();
+            for epoch in [1, 3, 7, 40] {
+                let sorted = sorter.sorted(0).unwrap();
+                let net = NetChanges::new(sorted, list, epoch * BYTES_A_CHANGE).unwrap();
+                let mut found = Vec::new();
+                let collect = |NetChange { key, value, repeats_key, .. }: NetChange<'_>| {
+                    found.push((key[0], value.map(|value| value[0]), repeats_key));
+                    Ok(true)
+                };
+                net.for_each(collect).unwrap();
+                assert_eq!(found, expected, "epochs of {epoch}, list: {list}");
+            }
+        }
+    }
 }

@@ -8,12 +8,12 @@ use keyship_artifacts::schema::{Column, DataType, TimeUnit};
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, Result};
 
-use super::change::Stamp;
+use super::change::ChangeStamp;
 use crate::Monitor;
 use crate::build::encode::Encoder;
 use crate::cells::describe_value;
 use crate::cells::{self, quoted};
-use crate::dataflow::{Crew, Outbox};
+use crate::dataflow::{HostContext, Outbox};
 use crate::input::{Block, Changes, Input, ListedFile, Wanted};
 use crate::options::UpdateOptions;
 
@@ -34,7 +34,7 @@ impl ChangeFiles {
         only: Option<Vec<ListedFile>>,
         options: &UpdateOptions,
         table: &Manifest,
-        crew: &Crew,
+        host: &HostContext,
     ) -> Result<Self> {
         let markers = options.op_column.iter().chain(&options.sequence).cloned().collect();
         let wanted = Wanted {
@@ -44,8 +44,8 @@ impl ChangeFiles {
             changes: Some(Changes { markers, ignore_extra: options.ignore_extra_columns, only }),
         };
         let input =
-            Input::open(&options.changes, &options.reading, &wanted, &crew.resources.scratch)?;
-        input.notes().iter().for_each(|note| crew.monitor.note(note));
+            Input::open(&options.changes, &options.reading, &wanted, &host.resources.scratch)?;
+        input.notes().iter().for_each(|note| host.monitor.note(note));
         let position = |name: &Option<String>| {
             input.columns().iter().position(|column| Some(&column.name) == name.as_ref())
         };
@@ -102,7 +102,7 @@ impl ChangeFiles {
 }
 
 /// One worker's reading of the changes.
-pub(super) struct Stamper<'a> {
+pub(super) struct ChangeSender<'a> {
     pub(super) files: &'a ChangeFiles,
     pub(super) encoder: Encoder<'a>,
     pub(super) monitor: &'a Monitor,
@@ -112,7 +112,7 @@ pub(super) struct Stamper<'a> {
     pub(super) highest: Option<i128>,
 }
 
-impl Stamper<'_> {
+impl ChangeSender<'_> {
     pub(super) fn send(&mut self, block: &Block, outbox: &mut Outbox<'_>) -> Result<()> {
         // A block's rows are of one file.
         let mut is_whole = false;
@@ -123,7 +123,11 @@ impl Stamper<'_> {
                 if !is_delete && !std::mem::replace(&mut is_whole, true) {
                     self.files.check_whole(block, row, self.monitor)?;
                 }
-                Ok(Stamp { sequence: self.sequence(block, row)?, origin: origin.0, is_delete })
+                Ok(ChangeStamp {
+                    sequence: self.sequence(block, row)?,
+                    origin: origin.0,
+                    is_delete,
+                })
             };
             let stamp =
                 stamp().map_err(|error: Error| error.at(self.files.input.describe(origin)))?;

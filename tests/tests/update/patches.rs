@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use keyship_artifacts::manifest::ShardInfo;
 use keyship_artifacts::patch::{ENCODER, Header};
 use keyship_artifacts::{ErrorKind, Result, Version, paths};
-use keyship_reader::internal::{Access, MappedShard, load_scheme, patch};
+use keyship_store::folder::{Access, MappedShard, load_scheme, patch};
 use keyship_store::{Published, Store, block_on};
 use keyship_tests::Sandbox;
 use keyship_tests::faults::damage_byte;

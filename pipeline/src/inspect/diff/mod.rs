@@ -6,54 +6,107 @@
 mod side;
 
 use std::cmp::Ordering;
+use std::fmt;
 use std::path::Path;
 
 use keyship_artifacts::{Result, Version};
-use keyship_store::Store;
+use serde::{Serialize, Serializer, ser};
+use serde_json::value::RawValue;
 
-use crate::batch::{Batch, Head, Record};
-use crate::sort::{Sorter, Turn};
-use side::Side;
+use crate::batch::Batch;
+use crate::publish::Location;
+use crate::sort::{SortedRecord, Sorter};
+use side::ComparedVersion;
 
 /// Sorts a few gigabytes in one pass of merging.
 const SORT_BYTES: usize = 24 << 20;
 const BATCH_BYTES: usize = 256 << 10;
-/// In a record's order: it is of the later version.
+/// This bit of a record's order marks a row of the second version.
 const AFTER: u64 = 1 << 63;
 
-/// Hands `found` the JSON object `{before, after}` of each key that differs.
-pub(crate) fn diff(
-    store: &Store,
-    versions: [Version; 2],
-    scratch: &Path,
-    found: impl FnMut(&[u8]) -> Result<()>,
-) -> Result<()> {
-    let (before, after) =
-        (Side::open(store, versions[0], scratch)?, Side::open(store, versions[1], scratch)?);
+/// A key whose rows differ. It prints and serialises as a line of `keyship diff`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Difference<'a> {
+    /// The JSON that `keyship get` prints for the key in the first version: `null` if it is absent.
+    pub before: &'a str,
+    /// The same in the second version.
+    pub after: &'a str,
+}
+
+impl fmt::Display for Difference<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, r#"{{"before":{},"after":{}}}"#, self.before, self.after)
+    }
+}
+
+impl Serialize for Difference<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        RawValue::from_string(self.to_string()).map_err(ser::Error::custom)?.serialize(serializer)
+    }
+}
+
+/// How many keys differ, as `keyship diff --json` prints it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct DiffReport {
+    /// Keys that only the second version has.
+    pub added: u64,
+    /// Keys that only the first version has.
+    pub removed: u64,
+    /// Keys that both have, with other rows.
+    pub changed: u64,
+}
+
+/// Hands `found` each key that differs between the versions `from` and `to`, in no useful order.
+///
+/// ```no_run
+/// let table = keyship::publish::Location::open("tables/users")?;
+/// let report = keyship::diff(&table, 41, 42, |difference| Ok(println!("{difference}")))?;
+/// println!("{} keys were removed", report.removed);
+/// # Ok::<(), keyship::Error>(())
+/// ```
+///
+/// # Errors
+/// The first error of `found`. `FixCall` if either version is unknown or keyless; `FetchAgain` if
+/// one is damaged or was collected; `Upgrade` if a newer release wrote one; `Retry` if the store
+/// or the temporary folder fails.
+pub fn diff(
+    table: &Location,
+    from: u64,
+    to: u64,
+    found: impl FnMut(Difference<'_>) -> Result<()>,
+) -> Result<DiffReport> {
+    let scratch = &std::env::temp_dir();
+    let open = |version| ComparedVersion::open(&table.0, Version(version), scratch);
+    let (before, after) = (open(from)?, open(to)?);
     let (old, new) = (&before.manifest, &after.manifest);
     let is_aligned =
         (&old.plan.routing, old.plan.shard_count) == (&new.plan.routing, new.plan.shard_count);
     let same_records = (&old.plan.columns, &old.plan.key, &old.links)
         == (&new.plan.columns, &new.plan.key, &new.links);
     let shard_count = old.plan.shard_count;
-    let mut pair = Pair { sides: [before, after], same_records, key: Vec::new(), found };
+    let (sides, key, report) = ([before, after], Vec::new(), DiffReport::default());
+    let mut comparison = Comparison { sides, same_records, key, report, found };
     if is_aligned {
-        (0..shard_count).try_for_each(|number| pair.walk(number))
+        (0..shard_count).try_for_each(|number| comparison.walk(number))?;
     } else {
-        pair.sort_and_walk(scratch)
+        comparison.sort_and_walk(scratch)?;
     }
+    Ok(comparison.report)
 }
 
 /// The two versions, and the key that is being compared.
-struct Pair<'a, F> {
-    sides: [Side<'a>; 2],
+struct Comparison<'a, F> {
+    sides: [ComparedVersion<'a>; 2],
     /// Whether rows are equal exactly if their records are.
     same_records: bool,
     key: Vec<u8>,
+    report: DiffReport,
     found: F,
 }
 
-impl<F: FnMut(&[u8]) -> Result<()>> Pair<'_, F> {
+impl<F: FnMut(Difference<'_>) -> Result<()>> Comparison<'_, F> {
     /// Compares shard `number` of both versions.
     fn walk(&mut self, number: u32) -> Result<()> {
         let ids = self.sides.each_ref().map(|side| side.manifest.shards[number as usize].id());
@@ -67,9 +120,11 @@ impl<F: FnMut(&[u8]) -> Result<()>> Pair<'_, F> {
                 old.pass_equal(&mut new)?;
             }
             let Some(order) = old.compare(new.key()?)? else { return Ok(()) };
-            let turns =
+            let cursors =
                 [(&mut old, order != Ordering::Greater), (&mut new, order != Ordering::Less)];
-            for (side, (cursor, _)) in self.sides.iter_mut().zip(turns).filter(|turn| turn.1.1) {
+            for (side, (cursor, _)) in
+                self.sides.iter_mut().zip(cursors).filter(|(_, (_, has_key))| *has_key)
+            {
                 cursor.visit_rows(usize::MAX, |row| {
                     row.key.clone_into(&mut self.key);
                     side.hold(row.value);
@@ -92,12 +147,7 @@ impl<F: FnMut(&[u8]) -> Result<()>> Pair<'_, F> {
                         if batch.records.len() > BATCH_BYTES {
                             sorter.add(&std::mem::take(&mut batch))?;
                         }
-                        let start = batch.records.len() as u32;
-                        batch.heads.push(Head { hash: row.hash, shard: 0, start }.to_bytes());
-                        let header = Record::header(order, row.key.len(), row.value.len());
-                        for part in [&header, row.key, row.value] {
-                            batch.records.extend_from_slice(part);
-                        }
+                        batch.push(row.hash, order, row.key, row.value);
                         order += 1;
                         Ok(true)
                     })?;
@@ -107,7 +157,7 @@ impl<F: FnMut(&[u8]) -> Result<()>> Pair<'_, F> {
         }
         sorter.add(&batch)?;
         sorter.seal()?;
-        sorter.sorted(0)?.for_each(|Turn { record, repeats, .. }| {
+        sorter.sorted(0)?.for_each(|SortedRecord { record, repeats, .. }| {
             if repeats.is_none() {
                 self.end_key()?;
                 record.key.clone_into(&mut self.key);
@@ -126,12 +176,14 @@ impl<F: FnMut(&[u8]) -> Result<()>> Pair<'_, F> {
             false => before.by_name(&self.key)? == after.by_name(&self.key)?,
         };
         if !is_same {
-            let mut line = b"{\"before\":".to_vec();
-            before.print(&self.key, &mut line)?;
-            line.extend_from_slice(b",\"after\":");
-            after.print(&self.key, &mut line)?;
-            line.push(b'}');
-            (self.found)(&line)?;
+            match (before.held.is_empty(), after.held.is_empty()) {
+                (true, _) => self.report.added += 1,
+                (_, true) => self.report.removed += 1,
+                _ => self.report.changed += 1,
+            }
+            let (before, after) =
+                (&before.held_as_json(&self.key)?, &after.held_as_json(&self.key)?);
+            (self.found)(Difference { before, after })?;
         }
         before.held.clear();
         after.held.clear();

@@ -11,7 +11,7 @@ use keyship_artifacts::schema::{Column, DataType};
 use keyship_artifacts::shard::Scheme;
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, Result, Version, varint};
-use keyship_reader::internal::Access;
+use keyship_store::folder::Access;
 use keyship_store::{Store, block_on};
 
 use crate::cells::write_json;
@@ -20,7 +20,7 @@ use crate::stored::{StoredShard, load_scheme};
 /// A lookup maps the pages around it too, and they count as the process's memory until released.
 const RESIDENT_LOOKUPS: u64 = 256;
 
-pub(super) struct Side<'a> {
+pub(super) struct ComparedVersion<'a> {
     pub(super) manifest: Manifest,
     /// The value records of the current key, each behind its length.
     pub(super) held: Vec<u8>,
@@ -37,7 +37,7 @@ pub(super) struct Side<'a> {
     lookups: u64,
 }
 
-impl<'a> Side<'a> {
+impl<'a> ComparedVersion<'a> {
     pub(super) fn open(store: &'a Store, version: Version, scratch: &'a Path) -> Result<Self> {
         let manifest = block_on(store.published(Some(version)))?.manifest;
         if manifest.plan.keyless.is_some() {
@@ -73,16 +73,15 @@ impl<'a> Side<'a> {
         varint::push_field(&mut self.held, value);
     }
 
-    /// Appends the held rows as `get` prints them.
-    pub(super) fn print(&mut self, key: &[u8], out: &mut Vec<u8>) -> Result<()> {
+    /// The held rows as `get` prints them.
+    pub(super) fn held_as_json(&mut self, key: &[u8]) -> Result<String> {
         if self.held.is_empty() {
-            out.extend_from_slice(b"null");
-            return Ok(());
+            return Ok("null".into());
         }
-        out.extend(self.manifest.plan.list.then_some(b'['));
-        self.write_rows(key, false, out)?;
+        let mut out = Vec::from_iter(self.manifest.plan.list.then_some(b'['));
+        self.write_rows(key, false, &mut out)?;
         out.extend(self.manifest.plan.list.then_some(b']'));
-        Ok(())
+        String::from_utf8(out).map_err(|_| self.malformed())
     }
 
     /// The held rows in a form that does not depend on the order or the widths of the columns.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use keyship_artifacts::{Digest, Result};
 use keyship_store::local::{failed_at, if_present, names_in};
 
-use super::{DeadClaim, Side, Survey, lines_of};
+use super::{ClaimSurvey, Claimant, DeadClaim, lines_of};
 use crate::publish::objects::{make_in, random_id};
 
 pub(super) struct LockedClaim {
@@ -19,8 +19,8 @@ pub(super) struct LockedClaim {
 }
 
 impl LockedClaim {
-    pub(super) fn begin(table: &Path, side: Side) -> Result<Self> {
-        let folder = table.join(side.folder());
+    pub(super) fn begin(table: &Path, claimant: Claimant) -> Result<Self> {
+        let folder = table.join(claimant.folder());
         loop {
             let name = random_id()?.to_string();
             let path = folder.join(&name);
@@ -61,10 +61,10 @@ impl Drop for LockedClaim {
     }
 }
 
-pub(super) fn survey(table: &Path, side: Side) -> Result<Survey> {
-    let mut survey = Survey::default();
-    for name in names_in(&table.join(side.folder()))? {
-        let relative = format!("{}/{name}", side.folder());
+pub(super) fn survey(table: &Path, claimant: Claimant) -> Result<ClaimSurvey> {
+    let mut survey = ClaimSurvey::default();
+    for name in names_in(&table.join(claimant.folder()))? {
+        let relative = format!("{}/{name}", claimant.folder());
         let path = table.join(&relative);
         if name.parse::<Digest>().is_err() {
             continue;

@@ -20,12 +20,12 @@ use self::timed::TimedClaim;
 
 /// Who claims.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Side {
+pub(super) enum Claimant {
     Writer,
     Collector,
 }
 
-impl Side {
+impl Claimant {
     pub(super) fn folder(self) -> &'static str {
         match self {
             Self::Writer => "leases",
@@ -37,17 +37,17 @@ impl Side {
 /// Our own claim, withdrawn when it is dropped.
 pub(super) struct Claim {
     store: Store,
-    kind: Kind,
+    kind: ClaimKind,
 }
 
-enum Kind {
+enum ClaimKind {
     Locked(LockedClaim),
     Timed(TimedClaim),
 }
 
 /// One side's claims at one moment.
 #[derive(Default)]
-pub(super) struct Survey {
+pub(super) struct ClaimSurvey {
     /// All that live processes claim.
     pub(super) names: HashSet<String>,
     /// How many of them there are.
@@ -62,10 +62,10 @@ pub(super) struct DeadClaim {
 
 impl Claim {
     /// An empty claim.
-    pub(super) async fn begin(store: &Store, side: Side) -> Result<Self> {
+    pub(super) async fn begin(store: &Store, claimant: Claimant) -> Result<Self> {
         let kind = match store.local_dir() {
-            Some(dir) => Kind::Locked(LockedClaim::begin(dir, side)?),
-            None => Kind::Timed(TimedClaim::begin(store, side).await?),
+            Some(dir) => ClaimKind::Locked(LockedClaim::begin(dir, claimant)?),
+            None => ClaimKind::Timed(TimedClaim::begin(store, claimant).await?),
         };
         Ok(Self { store: store.clone(), kind })
     }
@@ -73,24 +73,24 @@ impl Claim {
     /// In a local table, the name of the claim's file.
     pub(super) fn local_name(&self) -> Option<&str> {
         match &self.kind {
-            Kind::Locked(claim) => Some(claim.name()),
-            Kind::Timed(_) => None,
+            ClaimKind::Locked(claim) => Some(claim.name()),
+            ClaimKind::Timed(_) => None,
         }
     }
 
     /// Adds `names`. A claim that lapsed starts anew, so what it covered must be checked again.
     pub(super) async fn announce(&self, names: &[String]) -> Result<()> {
         match &self.kind {
-            Kind::Locked(claim) => claim.announce(names),
-            Kind::Timed(claim) => claim.announce(names).await,
+            ClaimKind::Locked(claim) => claim.announce(names),
+            ClaimKind::Timed(claim) => claim.announce(names).await,
         }
     }
 
-    /// Reads the claims of `side`.
-    pub(super) async fn survey(&self, side: Side) -> Result<Survey> {
+    /// Reads the claims of `claimant`.
+    pub(super) async fn survey(&self, claimant: Claimant) -> Result<ClaimSurvey> {
         match &self.kind {
-            Kind::Locked(claim) => locked::survey(claim.table(), side),
-            Kind::Timed(claim) => timed::survey(&self.store, side, Some(claim)).await,
+            ClaimKind::Locked(claim) => locked::survey(claim.table(), claimant),
+            ClaimKind::Timed(claim) => timed::survey(&self.store, claimant, Some(claim)).await,
         }
     }
 
@@ -99,8 +99,8 @@ impl Claim {
         let mut work = pin!(work);
         loop {
             let is_live = match &self.kind {
-                Kind::Locked(claim) => claim.is_live(),
-                Kind::Timed(claim) => claim.is_live().await,
+                ClaimKind::Locked(claim) => claim.is_live(),
+                ClaimKind::Timed(claim) => claim.is_live().await,
             };
             if !is_live {
                 return Err(Error::retry(format!(
@@ -117,11 +117,11 @@ impl Claim {
     }
 }
 
-/// Reads the claims of `side` without having one, and so by this machine's clock.
-pub(super) async fn survey(store: &Store, side: Side) -> Result<Survey> {
+/// Reads the claims of `claimant` without having one, and so by this machine's clock.
+pub(super) async fn survey(store: &Store, claimant: Claimant) -> Result<ClaimSurvey> {
     match store.local_dir() {
-        Some(dir) => locked::survey(dir, side),
-        None => timed::survey(store, side, None).await,
+        Some(dir) => locked::survey(dir, claimant),
+        None => timed::survey(store, claimant, None).await,
     }
 }
 

@@ -15,8 +15,8 @@ use keyship_store::{Store, block_on, runtime};
 use object_store::ObjectStoreExt;
 use tokio::task::JoinHandle;
 
-use super::{DeadClaim, Side, Survey, lines_of, upload_of_name};
-use crate::publish::objects::{self, Listed, SMALL_READS};
+use super::{ClaimSurvey, Claimant, DeadClaim, lines_of, upload_of_name};
+use crate::publish::objects::{self, ListedObject, SMALL_READS};
 
 /// S3 rounds the times of its files down to seconds.
 const CLOCK_STEP: Duration = Duration::from_secs(1);
@@ -25,32 +25,32 @@ const WITHDRAWAL_TIME: Duration = Duration::from_secs(3);
 
 pub(super) struct TimedClaim {
     store: Store,
-    side: Side,
+    claimant: Claimant,
     state: tokio::sync::Mutex<State>,
 }
 
 struct State {
-    term: Term,
+    term: HeartbeatTerm,
     names: HashSet<String>,
 }
 
 /// An unbroken run of heartbeats under one id.
-struct Term {
+struct HeartbeatTerm {
     store: Store,
     stem: String,
     pages: u64,
-    trust: Arc<Trust>,
+    clock: Arc<RenewalClock>,
     heartbeat: JoinHandle<()>,
 }
 
 /// When the last heartbeat that arrived was sent. One clock stops while the machine sleeps and
 /// the other can be set back, so both are asked.
-struct Trust {
+struct RenewalClock {
     renewed: Mutex<(Instant, SystemTime)>,
     lasts: Duration,
 }
 
-impl Trust {
+impl RenewalClock {
     fn holds(&self) -> bool {
         let (instant, wall) = *self.renewed.lock().unwrap_or_else(PoisonError::into_inner);
         instant.elapsed().max(wall.elapsed().unwrap_or_default()) < self.lasts
@@ -67,16 +67,17 @@ impl Trust {
     }
 }
 
-impl Term {
-    async fn begin(store: &Store, side: Side) -> Result<Self> {
+impl HeartbeatTerm {
+    async fn begin(store: &Store, claimant: Claimant) -> Result<Self> {
         let lifetime = store.lease_lifetime();
-        let stem = format!("{}/{}.{}", side.folder(), objects::random_id()?, lifetime.as_millis());
+        let stem =
+            format!("{}/{}.{}", claimant.folder(), objects::random_id()?, lifetime.as_millis());
         let renewed = Mutex::new((Instant::now(), SystemTime::now()));
-        let trust = Arc::new(Trust { renewed, lasts: lifetime / 2 });
+        let clock = Arc::new(RenewalClock { renewed, lasts: lifetime / 2 });
         let first = format!("{stem}.0");
-        let renewing = trust.clone().renew_until_lapsed(store.clone(), first.clone());
+        let renewing = clock.clone().renew_until_lapsed(store.clone(), first.clone());
         let heartbeat = runtime().spawn(renewing);
-        let term = Self { store: store.clone(), stem, pages: 1, trust, heartbeat };
+        let term = Self { store: store.clone(), stem, pages: 1, clock, heartbeat };
         objects::put(store, &first, "").await?;
         Ok(term)
     }
@@ -91,7 +92,7 @@ impl Term {
     }
 }
 
-impl Drop for Term {
+impl Drop for HeartbeatTerm {
     fn drop(&mut self) {
         self.heartbeat.abort();
         let pages: Vec<String> = (0..self.pages).map(|number| self.page(number)).collect();
@@ -101,20 +102,20 @@ impl Drop for Term {
 }
 
 impl TimedClaim {
-    pub(super) async fn begin(store: &Store, side: Side) -> Result<Self> {
-        let term = Term::begin(store, side).await?;
-        if side == Side::Writer {
+    pub(super) async fn begin(store: &Store, claimant: Claimant) -> Result<Self> {
+        let term = HeartbeatTerm::begin(store, claimant).await?;
+        if claimant == Claimant::Writer {
             check_create_is_refused(store, &term.page(0)).await?;
         }
         let state = tokio::sync::Mutex::new(State { term, names: HashSet::new() });
-        Ok(Self { store: store.clone(), side, state })
+        Ok(Self { store: store.clone(), claimant, state })
     }
 
     pub(super) async fn announce(&self, names: &[String]) -> Result<()> {
         let mut state = self.state.lock().await;
-        if !state.term.trust.holds() {
+        if !state.term.clock.holds() {
             tracing::warn!("{}: the lease lapsed; taking a new one", self.store);
-            let mut term = Term::begin(&self.store, self.side).await?;
+            let mut term = HeartbeatTerm::begin(&self.store, self.claimant).await?;
             term.add_page(lines_of(&state.names)).await?;
             state.term = term;
         }
@@ -127,7 +128,7 @@ impl TimedClaim {
     }
 
     pub(super) async fn is_live(&self) -> bool {
-        self.state.lock().await.term.trust.holds()
+        self.state.lock().await.term.clock.holds()
     }
 
     /// A time that the store's clock has certainly reached.
@@ -156,25 +157,30 @@ async fn check_create_is_refused(store: &Store, existing: &str) -> Result<()> {
     )))
 }
 
-pub(super) async fn survey(store: &Store, side: Side, own: Option<&TimedClaim>) -> Result<Survey> {
+pub(super) async fn survey(
+    store: &Store,
+    claimant: Claimant,
+    own: Option<&TimedClaim>,
+) -> Result<ClaimSurvey> {
     // Most often no gc is running, and one request shows it.
-    if side == Side::Collector && objects::list(store, side.folder()).await?.is_empty() {
-        return Ok(Survey::default());
+    if claimant == Claimant::Collector && objects::list(store, claimant.folder()).await?.is_empty()
+    {
+        return Ok(ClaimSurvey::default());
     }
     // The time is taken first, so that a pause here makes no one look dead.
     let now = match own {
         Some(claim) => claim.store_time().await?,
         None => SystemTime::now(),
     };
-    let mut claims: BTreeMap<(Digest, Duration), Vec<Listed>> = BTreeMap::new();
-    for file in objects::list(store, side.folder()).await? {
+    let mut claims: BTreeMap<(Digest, Duration), Vec<ListedObject>> = BTreeMap::new();
+    for file in objects::list(store, claimant.folder()).await? {
         if let Some(claim) = parse_page_name(&file.path) {
             claims.entry(claim).or_default().push(file);
         }
     }
-    let (mut survey, mut live_pages) = (Survey::default(), Vec::new());
+    let (mut survey, mut live_pages) = (ClaimSurvey::default(), Vec::new());
     for ((_, lifetime), pages) in claims {
-        let age = |page: &Listed| now.duration_since(page.modified).unwrap_or_default();
+        let age = |page: &ListedObject| now.duration_since(page.modified).unwrap_or_default();
         if pages.iter().any(|page| age(page) <= lifetime + CLOCK_STEP) {
             survey.live += 1;
             live_pages.extend(pages.into_iter().filter(|page| page.bytes > 0).map(|p| p.path));

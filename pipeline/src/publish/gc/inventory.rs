@@ -11,20 +11,20 @@ use keyship_artifacts::{Digest, Result, paths};
 use keyship_store::Store;
 use keyship_store::local::{failed_at, if_present, names_in};
 
-use crate::publish::objects::{self, Listed};
+use crate::publish::objects::{self, ListedObject};
 
 /// The folders of files that versions name.
 pub(super) const FOLDERS: [&str; 3] = [paths::MANIFESTS, paths::SHARDS, paths::PATCHES];
 
 /// A manifest, a patch, or a shard with all its files.
-pub(super) struct Item {
+pub(super) struct StoredItem {
     pub(super) files: Vec<String>,
     pub(super) bytes: u64,
     pub(super) modified: SystemTime,
 }
 
 /// Items by the name under which they are claimed.
-pub(super) type Inventory = BTreeMap<String, Item>;
+pub(super) type Inventory = BTreeMap<String, StoredItem>;
 
 pub(super) async fn take(store: &Store) -> Result<Inventory> {
     let mut inventory = Inventory::new();
@@ -33,9 +33,9 @@ pub(super) async fn take(store: &Store) -> Result<Inventory> {
             Some(table) => list_local(table, folder)?,
             None => objects::list(store, folder).await?,
         };
-        for Listed { path, bytes, modified } in files {
+        for ListedObject { path, bytes, modified } in files {
             let Some(name) = item_name(&path) else { continue };
-            let item = Item { files: Vec::new(), bytes: 0, modified };
+            let item = StoredItem { files: Vec::new(), bytes: 0, modified };
             let item = inventory.entry(name.to_owned()).or_insert(item);
             item.bytes += bytes;
             item.modified = item.modified.max(modified);
@@ -67,7 +67,7 @@ fn item_name(path: &str) -> Option<&str> {
 }
 
 /// Lists a folder's files before the folder, which is the order in which they can be removed.
-fn list_local(table: &Path, folder: &str) -> Result<Vec<Listed>> {
+fn list_local(table: &Path, folder: &str) -> Result<Vec<ListedObject>> {
     let mut files = Vec::new();
     for name in names_in(&table.join(folder))? {
         let path = format!("{folder}/{name}");
@@ -80,7 +80,7 @@ fn list_local(table: &Path, folder: &str) -> Result<Vec<Listed>> {
             files.extend(list_local(table, &path)?);
         }
         let bytes = if metadata.is_dir() { 0 } else { metadata.len() };
-        files.push(Listed {
+        files.push(ListedObject {
             path,
             bytes,
             modified: metadata.modified().map_err(failed_at(&full))?,

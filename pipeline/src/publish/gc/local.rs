@@ -8,7 +8,7 @@ use keyship_store::Store;
 use keyship_store::local::{failed_at, if_present, names_in};
 
 use super::inventory::{self, FOLDERS};
-use crate::publish::claim::{Claim, Side};
+use crate::publish::claim::{Claim, Claimant};
 use crate::publish::ship::STAGING;
 
 /// Removes files and emptied folders. A folder that holds a stranger's file stays.
@@ -42,7 +42,7 @@ pub(super) fn unfinished_puts(table: &Path) -> Result<Vec<String>> {
 pub(super) fn remove_abandoned_staging(table: &Path) -> Result<u64> {
     let mut bytes = 0;
     for name in names_in(&table.join(STAGING))? {
-        let (dir, lease) = (table.join(STAGING).join(&name), table.join(Side::Writer.folder()));
+        let (dir, lease) = (table.join(STAGING).join(&name), table.join(Claimant::Writer.folder()));
         if name.parse::<Digest>().is_ok() && matches!(lease.join(&name).try_exists(), Ok(false)) {
             bytes += size_below(dir.clone());
             if_present(fs::remove_dir_all(&dir)).map_err(failed_at(&dir))?;
@@ -70,9 +70,9 @@ pub(in crate::publish) async fn undo_first_build(store: &Store, names: &[String]
     }
     let mut items = inventory::take(store).await?;
     items.retain(|name, _| names.contains(name) || inventory::manifest_digest(name).is_some());
-    let claim = Claim::begin(store, Side::Collector).await?;
+    let claim = Claim::begin(store, Claimant::Collector).await?;
     claim.announce(&items.keys().cloned().collect::<Vec<_>>()).await?;
-    let leases = claim.survey(Side::Writer).await?;
+    let leases = claim.survey(Claimant::Writer).await?;
     if store.latest().await?.is_some() {
         return Ok(false);
     }

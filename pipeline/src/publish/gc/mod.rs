@@ -19,7 +19,7 @@ use self::inventory::{Inventory, manifest_digest};
 pub(super) use self::local::undo_first_build;
 use self::retention::Retention;
 use super::Location;
-use super::claim::{self, Claim, Side, Survey};
+use super::claim::{self, Claim, ClaimSurvey, Claimant};
 use super::location::check_writable;
 use super::objects;
 
@@ -64,6 +64,11 @@ pub struct GcReport {
 
 /// Deletes old versions' files and abandoned uploads. It is safe beside builds, rollbacks,
 /// readers and other collectors, and can be killed at any moment. Log entries are never deleted.
+///
+/// # Errors
+/// `FixCall` if `keep` is 0, or there is no table that may be written; `FetchAgain`, with nothing
+/// deleted, if a kept version cannot be read; `Upgrade` if a newer release wrote one; `Retry` if
+/// the store fails.
 pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
     let store = &table.0;
     block_on(async {
@@ -81,10 +86,10 @@ pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
 
         let mut sweep = Sweep { store, claim: None, report: GcReport::default() };
         if !options.dry_run {
-            let claim = sweep.claim.insert(Claim::begin(store, Side::Collector).await?);
+            let claim = sweep.claim.insert(Claim::begin(store, Claimant::Collector).await?);
             claim.announce(&condemned.keys().cloned().collect::<Vec<_>>()).await?;
         }
-        let leases = sweep.survey(Side::Writer).await?;
+        let leases = sweep.survey(Claimant::Writer).await?;
         retention.spare(&mut condemned, leases.names.iter().cloned()).await?;
         retention.spare_newer(&mut condemned).await?;
 
@@ -106,7 +111,7 @@ pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
 
 /// A first build that was killed early leaves nothing else.
 async fn has_leases(store: &Store) -> Result<bool> {
-    let leases = claim::survey(store, Side::Writer).await?;
+    let leases = claim::survey(store, Claimant::Writer).await?;
     Ok(leases.live + leases.dead.len() > 0)
 }
 
@@ -131,10 +136,10 @@ struct Sweep<'a> {
 }
 
 impl Sweep<'_> {
-    async fn survey(&self, side: Side) -> Result<Survey> {
+    async fn survey(&self, claimant: Claimant) -> Result<ClaimSurvey> {
         match &self.claim {
-            Some(claim) => claim.survey(side).await,
-            None => claim::survey(self.store, side).await,
+            Some(claim) => claim.survey(claimant).await,
+            None => claim::survey(self.store, claimant).await,
         }
     }
 
@@ -169,8 +174,12 @@ impl Sweep<'_> {
         self.delete(&files).await
     }
 
-    async fn clear_away_the_dead(&mut self, leases: &Survey, unfinished: &[String]) -> Result<()> {
-        let collectors = self.survey(Side::Collector).await?;
+    async fn clear_away_the_dead(
+        &mut self,
+        leases: &ClaimSurvey,
+        unfinished: &[String],
+    ) -> Result<()> {
+        let collectors = self.survey(Claimant::Collector).await?;
         self.report.dead_writers_cleared = (leases.dead.len() + collectors.dead.len()) as u64;
         if self.claim.is_none() {
             return Ok(());

@@ -18,12 +18,12 @@ use serde::Serialize;
 use tempfile::TempDir;
 use tokio::sync::{Semaphore, watch};
 
-pub(super) use self::queue::Queue;
+pub(super) use self::queue::ShipQueue;
 pub(super) use self::staging::STAGING;
 use self::staging::Staging;
 use super::commit::is_damage;
 use super::lease::Lease;
-use super::objects::Sizes;
+use super::objects::FileSizes;
 
 /// A shard whose files are written and closed.
 #[derive(Debug)]
@@ -74,11 +74,11 @@ pub(super) struct Shipper {
     cancelled: watch::Sender<bool>,
     /// One permit for each KiB of file that may be in memory.
     memory: Semaphore,
-    tally: Mutex<Tally>,
+    tally: Mutex<ShipmentTally>,
 }
 
 #[derive(Default)]
-struct Tally {
+struct ShipmentTally {
     uploads: Uploads,
     shards: HashSet<Digest>,
     names: Vec<String>,
@@ -170,7 +170,7 @@ impl Shipper {
         &self.lease.store
     }
 
-    fn tally(&self) -> MutexGuard<'_, Tally> {
+    fn tally(&self) -> MutexGuard<'_, ShipmentTally> {
         self.tally.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -183,7 +183,7 @@ impl Shipper {
     async fn wanted_files(&self, shard: &ShardInfo) -> Result<Vec<(ShardFile, FileInfo)>> {
         let (store, folder) = (self.store(), paths::shard(shard.id()));
         self.protect(&folder).await?;
-        let sizes = Sizes::below(store, &folder).await?;
+        let sizes = FileSizes::below(store, &folder).await?;
         let mut wanted = Vec::new();
         for (file, info) in shard.files() {
             let path = paths::shard_file(shard.id(), file);

@@ -15,7 +15,7 @@ const WAITING_JOBS: usize = 2;
 type Job = Box<dyn FnOnce() -> Result<()> + Send>;
 
 /// After one job fails, the rest are dropped and every call returns its error.
-pub(in crate::publish) struct Queue {
+pub(in crate::publish) struct ShipQueue {
     shared: Arc<Shared>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -63,7 +63,7 @@ impl Shared {
     }
 }
 
-impl Queue {
+impl ShipQueue {
     pub(in crate::publish) fn start() -> Result<Self> {
         let mut queue = Self { shared: Arc::default(), threads: Vec::new() };
         for _ in 0..THREADS {
@@ -107,7 +107,7 @@ impl Queue {
     }
 }
 
-impl Drop for Queue {
+impl Drop for ShipQueue {
     fn drop(&mut self) {
         self.close();
     }

@@ -12,9 +12,9 @@ use keyship_artifacts::{Digest, Error, ErrorKind, Result};
 use keyship_store::{Store, block_on};
 use serde::{Deserialize, Serialize};
 
-use super::applied::Ledger;
-use super::job::Attempt;
-use crate::dataflow::Crew;
+use super::applied::AppliedLog;
+use super::job::UpdateAttempt;
+use crate::dataflow::HostContext;
 use crate::input::{ListedFile, list_files};
 use crate::options::UpdateOptions;
 use crate::publish::Outcome;
@@ -32,8 +32,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// Watches `options.changes`, applies each batch of new files as [`update`](crate::update) would,
 /// and hands each version to `published`. It returns `Ok` once the monitor is cancelled.
 ///
-/// It waits while the table is held, and on one host it outlasts errors of kind
-/// [`Retry`](ErrorKind::Retry). Any other error ends it, with the batch not applied.
+/// It waits while the table is held.
 ///
 /// ```no_run
 /// let mut options = keyship::options::UpdateOptions::default();
@@ -45,6 +44,10 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// })?;
 /// # Ok::<(), keyship::Error>(())
 /// ```
+///
+/// # Errors
+/// The first error of `published`, or of [`update`](crate::update), with the batch not applied. On
+/// one host it outlasts those of kind [`Retry`](ErrorKind::Retry), once it has reached the table.
 pub fn follow(
     options: &UpdateOptions,
     monitor: &Monitor,
@@ -58,7 +61,7 @@ pub fn follow(
         monitor,
         interval,
         store: Store::open(location)?,
-        ledger: Ledger::default(),
+        applied: AppliedLog::default(),
         inbox: Inbox::new(interval),
         batch: Vec::new(),
         has_looked: false,
@@ -84,7 +87,7 @@ pub fn follow(
 
 /// Files to apply, and the log entry that they are not in.
 #[derive(Serialize, Deserialize)]
-struct Batch {
+struct FileBatch {
     files: Vec<ListedFile>,
     after: Digest,
 }
@@ -95,7 +98,7 @@ struct Follower<'a> {
     monitor: &'a Monitor,
     interval: Duration,
     store: Store,
-    ledger: Ledger,
+    applied: AppliedLog,
     inbox: Inbox,
     /// The files that are being applied.
     batch: Vec<ListedFile>,
@@ -109,43 +112,43 @@ impl Follower<'_> {
     }
 
     fn is_held(&self) -> bool {
-        self.ledger.newest.as_ref().is_some_and(|entry| entry.held)
+        self.applied.newest.as_ref().is_some_and(|entry| entry.held)
     }
 
     /// Waits for a batch and applies it. `None` if another writer got in first.
     fn next_version(&mut self) -> Result<Option<Report>> {
         self.batch.clear();
-        let crew = Crew::new(&self.options.run, &self.options.changes, self.monitor)?;
+        let host = HostContext::new(&self.options.run, &self.options.changes, self.monitor)?;
         let mut apply = || {
-            super::agree_on_options(&crew, self.options, true)?;
-            let Some(Batch { files, after }) = self.wait(&crew)? else { return Ok(None) };
+            super::agree_on_options(&host, self.options, true)?;
+            let Some(FileBatch { files, after }) = self.wait(&host)? else { return Ok(None) };
             self.batch = files;
-            self.apply(&crew, after)
+            self.apply(&host, after)
         };
-        apply().map_err(|error| crew.fail(error))
+        apply().map_err(|error| host.fail(error))
     }
 
     /// The first host looks, and tells the others what it found.
-    fn wait(&mut self, crew: &Crew) -> Result<Option<Batch>> {
+    fn wait(&mut self, host: &HostContext) -> Result<Option<FileBatch>> {
         self.monitor.enter("wait", 0);
         while !self.is_cancelled() {
-            let found = if crew.host == 0 { self.look()? } else { None };
+            let found = if host.index == 0 { self.look()? } else { None };
             self.has_looked = true;
-            if let Some(batch) = crew.share(found)?.swap_remove(0) {
+            if let Some(batch) = host.share(found)?.swap_remove(0) {
                 self.monitor.take_stages();
                 self.monitor.enter("plan", 0);
                 return Ok(Some(batch));
             }
-            if crew.host == 0 {
-                self.sleep(self.interval, || crew.check())?;
+            if host.index == 0 {
+                self.sleep(self.interval, || host.check())?;
             }
         }
         Ok(None)
     }
 
-    fn look(&mut self) -> Result<Option<Batch>> {
+    fn look(&mut self) -> Result<Option<FileBatch>> {
         let was_held = self.is_held();
-        self.ledger.catch_up(&self.store)?;
+        self.applied.catch_up(&self.store)?;
         if !self.has_looked {
             super::check_updatable(&self.store, &block_on(self.store.published(None))?.manifest)?;
         }
@@ -154,14 +157,14 @@ impl Follower<'_> {
             self.monitor
                 .note(format!("the table is held; new files wait for `keyship release {store}`"));
         }
-        let files = self.inbox.look(&self.options.changes, &mut self.ledger)?;
-        let after = self.ledger.newest.as_ref().filter(|entry| !entry.held && !files.is_empty());
-        Ok(after.map(|entry| Batch { files, after: entry.commit_id }))
+        let files = self.inbox.look(&self.options.changes, &mut self.applied)?;
+        let after = self.applied.newest.as_ref().filter(|entry| !entry.held && !files.is_empty());
+        Ok(after.map(|entry| FileBatch { files, after: entry.commit_id }))
     }
 
-    fn apply(&mut self, crew: &Crew, after: Digest) -> Result<Option<Report>> {
+    fn apply(&mut self, host: &HostContext, after: Digest) -> Result<Option<Report>> {
         let options = self.options;
-        let begun = super::begin(options, self.location, crew)?;
+        let begun = super::begin(options, self.location, host)?;
         let Some((publisher, base)) = &begun.filter(|(_, base)| base.entry.commit_id == after)
         else {
             return Ok(None);
@@ -171,9 +174,10 @@ impl Follower<'_> {
             self.batch.truncate(1);
         }
         let (files, applied) =
-            &super::open(Some(self.batch.clone()), options, &base.manifest, crew)?;
+            &super::open(Some(self.batch.clone()), options, &base.manifest, host)?;
         let committed =
-            Attempt { options, publisher, base, files, applied, always_records: true }.run(crew)?;
+            UpdateAttempt { options, publisher, base, files, applied, always_records: true }
+                .run(host)?;
         files.input.late_notes().iter().for_each(|note| self.monitor.note(note));
         let is_ours = matches!(committed.outcome, Outcome::Published(_));
         Ok(is_ours.then(|| Report::new(committed, self.monitor)))
@@ -184,7 +188,7 @@ impl Follower<'_> {
         match error.kind() {
             // A cluster that has lost a host ends, so that its scheduler can start it again whole.
             ErrorKind::Retry if self.options.run.cluster.hosts.len() < 2 => self.has_looked,
-            ErrorKind::Review => self.ledger.catch_up(&self.store).is_ok() && self.is_held(),
+            ErrorKind::Review => self.applied.catch_up(&self.store).is_ok() && self.is_held(),
             ErrorKind::FixInput => (0..LOOKS_AT_A_BAD_FILE)
                 .take_while(|_| !self.batch.is_empty())
                 .any(|_| self.sleep(self.interval, || Ok(())).is_ok() && self.batch_has_changed()),

@@ -14,20 +14,20 @@ use timely::communication::allocator::ProcessBuilder;
 use timely::communication::{Allocator, AllocatorBuilder, Hooks};
 
 use super::Worker;
-use super::worker::FinishLine;
+use super::worker::CommitBarrier;
 use crate::Monitor;
-use crate::cluster::{Cluster, Facts};
-use crate::options::{Resources, Roster, RunOptions};
+use crate::cluster::{Cluster, JobFacts};
+use crate::options::{HostList, Resources, RunOptions};
 
 const WATCH_EVERY: Duration = Duration::from_millis(50);
 
 /// This host's part in a job.
-pub(crate) struct Crew {
+pub(crate) struct HostContext {
     pub(crate) resources: Resources,
     pub(crate) monitor: Monitor,
     /// This host's number, and the number of hosts.
-    pub(crate) host: usize,
-    pub(crate) hosts: usize,
+    pub(crate) index: usize,
+    pub(crate) host_count: usize,
     /// The least [`Resources::sorter_bytes`] of any host.
     pub(super) least_sorter_bytes: usize,
     /// With several hosts. It then keeps the job's failure, in place of the two fields below.
@@ -36,36 +36,35 @@ pub(crate) struct Crew {
     committing: AtomicBool,
 }
 
-impl Crew {
+impl HostContext {
     /// Joins the other hosts, if there are any, and begins the stage `plan`. From here on, hand
-    /// every error to [`Crew::fail`], so that they hear of it.
+    /// every error to [`HostContext::fail`], so that they hear of it.
     pub(crate) fn new(options: &RunOptions, inputs: &[String], monitor: &Monitor) -> Result<Self> {
         let variable = |name: &str| std::env::var_os(name).map(OsStringExt::into_vec);
-        let roster = Roster::new(&options.cluster, variable)?;
-        if roster.is_some() && inputs.iter().any(|input| input == "-") {
+        let host_list = HostList::new(&options.cluster, variable)?;
+        if host_list.is_some() && inputs.iter().any(|input| input == "-") {
             return Err(Error::call(
                 "standard input cannot go with --hosts, since each host reads its own share of \
                  the input; save it where all can read it, and name that",
             ));
         }
-        let join = |roster| {
+        let join = |host_list| {
             monitor.enter("connect", 0);
-            Cluster::join(roster, monitor)
+            Cluster::join(host_list, monitor)
         };
-        let cluster = roster.map(join).transpose()?;
+        let cluster = host_list.map(join).transpose()?;
         monitor.enter("plan", 0);
         let (resources, least_sorter_bytes) = match &cluster {
-            Some(cluster) => {
-                settle(options, cluster, monitor).map_err(|error| cluster.fail(error))?
-            }
+            Some(cluster) => negotiate_resources(options, cluster, monitor)
+                .map_err(|error| cluster.fail(error))?,
             None => Resources::new(options).map(|own| (own.clone(), own.sorter_bytes()))?,
         };
-        let roster = cluster.as_ref().map(Cluster::roster);
+        let host_list = cluster.as_ref().map(Cluster::host_list);
         Ok(Self {
             resources,
             monitor: monitor.clone(),
-            host: roster.map_or(0, |roster| roster.me),
-            hosts: roster.map_or(1, |roster| roster.addresses.len()),
+            index: host_list.map_or(0, |host_list| host_list.me),
+            host_count: host_list.map_or(1, |host_list| host_list.addresses.len()),
             least_sorter_bytes,
             cluster,
             failure: OnceLock::new(),
@@ -74,11 +73,15 @@ impl Crew {
     }
 
     /// Fails on every host unless all have the same `facts`, naming those that differ and then
-    /// giving `advice`. Every host calls this in the same order, outside [`Crew::run`].
-    pub(crate) fn agree(&self, facts: impl FnOnce(Facts) -> Facts, advice: &str) -> Result<()> {
+    /// giving `advice`. Every host calls this in the same order, outside [`HostContext::run`].
+    pub(crate) fn agree(
+        &self,
+        facts: impl FnOnce(JobFacts) -> JobFacts,
+        advice: &str,
+    ) -> Result<()> {
         self.cluster
             .as_ref()
-            .map_or(Ok(()), |cluster| cluster.agree(facts(Facts::default()), advice))
+            .map_or(Ok(()), |cluster| cluster.agree(facts(JobFacts::default()), advice))
     }
 
     /// Every host hands in a value and gets all of them, by host. The same rules hold.
@@ -116,7 +119,7 @@ impl Crew {
     /// Runs `job` on every worker, and returns what this host's first one made of it. If the
     /// job fails, `unblock` is called to end whatever its workers may be waiting for.
     ///
-    /// A crew of several hosts runs one job; the next needs a new crew.
+    /// With several hosts, a context runs one job; the next job needs a new one.
     pub(crate) fn run<T: Send>(
         &self,
         job: impl Fn(&mut Worker<'_>) -> Result<T> + Sync,
@@ -128,7 +131,7 @@ impl Crew {
             Some(cluster) => cluster.network(local).map(|(all, network)| (all, Some(network)))?,
             None => (local.into_iter().map(AllocatorBuilder::Process).collect(), None),
         };
-        let finish = FinishLine::default();
+        let finish = CommitBarrier::default();
         let work = &|allocator: AllocatorBuilder| {
             let allocator = match allocator {
                 AllocatorBuilder::Thread(_) => unreachable!("none is made above"),
@@ -164,7 +167,7 @@ impl Crew {
 }
 
 /// This host's resources in `cluster`, and the least budget of any host's sorters.
-fn settle(
+fn negotiate_resources(
     options: &RunOptions,
     cluster: &Cluster,
     monitor: &Monitor,
@@ -174,7 +177,7 @@ fn settle(
     // Timely numbers its workers as if every host had as many.
     let (workers, smallest) = offers.iter().copied().zip(0..).min().unwrap_or((1, 0));
     if workers < own.workers {
-        let (name, own) = (cluster.roster().name(smallest), own.workers);
+        let (name, own) = (cluster.host_list().name(smallest), own.workers);
         monitor.note(format!("using {workers} of {own} workers, since {name} has no more"));
     }
     let resources = own.in_cluster(workers, offers.len());

@@ -14,21 +14,21 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::control::Message;
 use super::greeting::Purpose;
-use super::wire::Wire;
+use super::wire::RowConnection;
 use crate::Monitor;
-use crate::options::Roster;
+use crate::options::HostList;
 
 /// A message names no more absent hosts than this.
 const MOST_NAMED: usize = 3;
 
-pub(super) struct Hub {
-    pub(super) roster: Roster,
+pub(super) struct ClusterState {
+    pub(super) host_list: HostList,
     pub(super) monitor: Monitor,
     /// Wakes the control thread when the state has changed.
-    pub(super) stirred: Notify,
+    pub(super) wake_control: Notify,
     failure: OnceLock<Error>,
     /// By host. This host's own are unused.
-    wires: Vec<Arc<Wire>>,
+    wires: Vec<Arc<RowConnection>>,
     outboxes: Vec<UnboundedSender<Message>>,
     state: Mutex<State>,
     changed: Condvar,
@@ -63,18 +63,18 @@ struct Peer {
     obstacle: Option<String>,
 }
 
-impl Hub {
-    pub(super) fn new(roster: Roster, monitor: &Monitor) -> Self {
+impl ClusterState {
+    pub(super) fn new(host_list: HostList, monitor: &Monitor) -> Self {
         let channel = |_| {
             let (outbox, unsent) = unbounded_channel();
             (outbox, Peer { unsent: Some(unsent), ..Peer::default() })
         };
-        let (outboxes, peers) = roster.addresses.iter().map(channel).unzip();
+        let (outboxes, peers) = host_list.addresses.iter().map(channel).unzip();
         Self {
-            wires: roster.addresses.iter().map(|_| Arc::default()).collect(),
-            roster,
+            wires: host_list.addresses.iter().map(|_| Arc::default()).collect(),
+            host_list,
             monitor: monitor.clone(),
-            stirred: Notify::new(),
+            wake_control: Notify::new(),
             failure: OnceLock::new(),
             outboxes,
             state: Mutex::new(State { peers, ..State::default() }),
@@ -82,7 +82,7 @@ impl Hub {
         }
     }
 
-    pub(super) fn wire(&self, host: usize) -> &Arc<Wire> {
+    pub(super) fn wire(&self, host: usize) -> &Arc<RowConnection> {
         &self.wires[host]
     }
 
@@ -93,7 +93,7 @@ impl Hub {
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let result = change(&mut self.state());
         self.changed.notify_all();
-        self.stirred.notify_one();
+        self.wake_control.notify_one();
         result
     }
 
@@ -109,7 +109,7 @@ impl Hub {
 }
 
 /// Connecting.
-impl Hub {
+impl ClusterState {
     pub(super) fn set_listening(&self) {
         self.change(|state| state.is_listening = true);
     }
@@ -150,7 +150,7 @@ impl Hub {
 
     fn absent_in(&self, state: &State) -> Vec<usize> {
         let is_absent = |&host: &usize| {
-            if host == self.roster.me {
+            if host == self.host_list.me {
                 return !state.is_listening;
             }
             state.peers[host].unsent.is_some() || !self.wires[host].is_attached()
@@ -162,8 +162,8 @@ impl Hub {
     pub(super) fn describe_absent(&self) -> String {
         let (absent, state) = (self.absent(), self.state());
         let describe = |&host: &usize| match &state.peers[host].obstacle {
-            Some(obstacle) => format!("{} [{obstacle}]", self.roster.name(host)),
-            None => self.roster.name(host),
+            Some(obstacle) => format!("{} [{obstacle}]", self.host_list.name(host)),
+            None => self.host_list.name(host),
         };
         let named = absent.iter().take(MOST_NAMED).map(describe).collect::<Vec<_>>().join(", ");
         match absent.len().saturating_sub(MOST_NAMED) {
@@ -181,14 +181,14 @@ impl Hub {
 }
 
 /// Talking.
-impl Hub {
+impl ClusterState {
     pub(super) fn send(&self, host: usize, message: Message) {
         // If the connection is gone, its loss has been reported.
         self.outboxes[host].send(message).ok();
     }
 
     pub(super) fn broadcast(&self, message: &Message) {
-        self.roster.others().for_each(|host| self.send(host, message.clone()));
+        self.host_list.others().for_each(|host| self.send(host, message.clone()));
     }
 
     pub(super) fn deliver(&self, host: usize, value: String) {
@@ -203,7 +203,10 @@ impl Hub {
             peer.inbox.pop_front().map(Some).or(is_over.then_some(None))
         });
         received.ok_or_else(|| {
-            self.fail(Error::retry(format_args!("{} left the job early", self.roster.name(host))))
+            self.fail(Error::retry(format_args!(
+                "{} left the job early",
+                self.host_list.name(host)
+            )))
         })
     }
 
@@ -227,7 +230,7 @@ impl Hub {
 }
 
 /// Failing.
-impl Hub {
+impl ClusterState {
     pub(super) fn check(&self) -> Result<()> {
         self.failure.get().cloned().map_or(Ok(()), Err)
     }
@@ -237,9 +240,9 @@ impl Hub {
         self.change(|_| self.record(error))
     }
 
-    /// [`Hub::fail`] for an error that arose on this host.
+    /// [`ClusterState::fail`] for an error that arose on this host.
     pub(super) fn fail_here(&self, error: Error) -> Error {
-        self.fail(error.at(self.roster.name(self.roster.me)))
+        self.fail(error.at(self.host_list.name(self.host_list.me)))
     }
 
     fn record(&self, error: Error) -> Error {
@@ -253,7 +256,7 @@ impl Hub {
     }
 
     pub(super) fn interrupt(&self) {
-        let name = self.roster.name(self.roster.me);
+        let name = self.host_list.name(self.host_list.me);
         let error = Error::retry(format_args!("{name}: interrupted; the table is as it was"));
         if self.failure.get().is_none() && !self.is_committing() {
             self.change(|state| (state.phase == Phase::Working).then(|| self.record(error)));
@@ -271,7 +274,7 @@ impl Hub {
                 Phase::Working => "nothing was published, so run the job again",
                 _ => "it may or may not have published the version, and a rerun is safe",
             };
-            Error::retry(format_args!("{} {cause}; {result}", self.roster.name(host)))
+            Error::retry(format_args!("{} {cause}; {result}", self.host_list.name(host)))
         });
     }
 
