@@ -25,6 +25,8 @@ pub mod shard;
 mod tape;
 #[cfg(test)]
 mod testing;
+#[cfg(feature = "text")]
+pub mod text;
 pub mod trie;
 pub mod value;
 pub mod varint;

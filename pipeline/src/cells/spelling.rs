@@ -4,17 +4,15 @@
 //! that no value depends on which other values the file happens to hold.
 
 use keyship_artifacts::schema::DataType;
+use keyship_artifacts::text::calendar::{self, take_digits, take_mark};
+use keyship_artifacts::text::{self, Cause, ParseError, split_sign};
 
-use super::calendar::{self, take_digits, take_mark};
-use super::number::split_sign;
-use super::parsing::{self, Cause, ParseError};
-
-const WHICH_MARK: Cause = Cause::Unsettled(
+const WHICH_MARK: Cause = Cause::Ambiguous(
     "pass --decimal comma if numbers are written 1.234,5 or --decimal point if 1,234.5",
 );
 const WHICH_ORDER: Cause =
-    Cause::Unsettled("pass --date-order dmy if the day comes first, or --date-order mdy");
-const WHICH_CENTURY: Cause = Cause::Unsettled("write the year with four digits");
+    Cause::Ambiguous("pass --date-order dmy if the day comes first, or --date-order mdy");
+const WHICH_CENTURY: Cause = Cause::Ambiguous("write the year with four digits");
 
 /// Thousands separators that are never a decimal mark.
 const GROUP_MARKS: [char; 5] = [' ', '\'', '\u{2019}', '\u{a0}', '\u{202f}'];
@@ -87,16 +85,16 @@ impl Spelling {
                     rest = trimmed;
                     self.take_date(&mut rest)
                 })?;
-                parsing::push_moment(data_type, days, rest, out)
+                text::push_moment(data_type, days, rest, out)
             }
             Time(_) => {
                 if calendar::take_time(&mut { trimmed })? > calendar::DAY {
                     return Err(Cause::Range);
                 }
-                parsing::push(data_type, trimmed, out)
+                text::push(data_type, trimmed, out)
             }
-            Text => parsing::push(data_type, text, out),
-            _ => parsing::push(data_type, trimmed, out),
+            Text => text::push(data_type, text, out),
+            _ => text::push(data_type, trimmed, out),
         }
     }
 
@@ -114,13 +112,13 @@ impl Spelling {
             _ => true,
         };
         if plain {
-            match parsing::push(data_type, text, out) {
+            match text::push(data_type, text, out) {
                 Err(Cause::Form) => {}
                 settled => return settled,
             }
         }
         let read_as = |mark, out: &mut Vec<u8>| {
-            parsing::push(data_type, &without_groups(text, mark).ok_or(Cause::Form)?, out)
+            text::push(data_type, &without_groups(text, mark).ok_or(Cause::Form)?, out)
         };
         match self.decimal {
             Some(mark) => read_as(mark, out),

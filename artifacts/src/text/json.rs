@@ -4,14 +4,14 @@
 use std::io::Write;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use keyship_artifacts::Result;
-use keyship_artifacts::schema::DataType;
-use keyship_artifacts::value::Value;
 
 use super::calendar::{self, to_nanos};
+use crate::Result;
+use crate::schema::DataType;
+use crate::value::Value;
 
 /// Appends `value` as JSON. It fails only on a damaged nested value.
-pub(crate) fn write_json(out: &mut Vec<u8>, value: Value<'_>) -> Result<()> {
+pub fn write_json(out: &mut Vec<u8>, value: Value<'_>) -> Result<()> {
     match value {
         Value::Null => out.extend_from_slice(b"null"),
         Value::Bool(value) => serialize(out, &value),
@@ -43,7 +43,7 @@ pub(crate) fn write_json(out: &mut Vec<u8>, value: Value<'_>) -> Result<()> {
 }
 
 /// Appends `value` as [`write_json`] does, but a string comes without quotes or escapes.
-pub(crate) fn write_plain(out: &mut Vec<u8>, value: Value<'_>) -> Result<()> {
+pub fn write_plain(out: &mut Vec<u8>, value: Value<'_>) -> Result<()> {
     match value {
         Value::Text(text) => out.extend_from_slice(text.as_bytes()),
         Value::Binary(bytes) => out.extend_from_slice(BASE64_STANDARD.encode(bytes).as_bytes()),
@@ -67,7 +67,6 @@ pub(crate) fn write_plain(out: &mut Vec<u8>, value: Value<'_>) -> Result<()> {
         Value::Null | Value::Bool(_) | Value::Int(_) | Value::UInt(_) => write_json(out, value)?,
         Value::Float32(_) | Value::Float64(_) => write_json(out, value)?,
         Value::List(_) | Value::Struct(_) | Value::Map(_) => write_json(out, value)?,
-        other => unreachable!("{other:?} has no JSON form"),
     }
     Ok(())
 }

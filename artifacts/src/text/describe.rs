@@ -1,16 +1,15 @@
 //! Values and keys as messages show them.
 
-use keyship_artifacts::Result;
-use keyship_artifacts::shard::Scheme;
-use keyship_artifacts::value::Value;
-
 use super::write_json;
+use crate::Result;
+use crate::shard::Scheme;
+use crate::value::Value;
 
 /// A key in a message is cut here.
 const DESCRIBED_CHARS: usize = 200;
 
 /// `value` as JSON, for a message.
-pub(crate) fn describe_value(value: Value<'_>) -> String {
+pub fn describe_value(value: Value<'_>) -> String {
     let mut json = Vec::new();
     write_json(&mut json, value).ok();
     let text = String::from_utf8_lossy(&json);
@@ -19,12 +18,12 @@ pub(crate) fn describe_value(value: Value<'_>) -> String {
 }
 
 /// One column of a key record.
-pub(crate) fn key_value<'a>(scheme: &'a Scheme, column: usize, key: &'a [u8]) -> Result<Value<'a>> {
+pub fn key_value<'a>(scheme: &'a Scheme, column: usize, key: &'a [u8]) -> Result<Value<'a>> {
     Value::decode(&scheme.plan.columns[column].data_type, scheme.shape.fields[column].cell(key))
 }
 
 /// A key record as JSON, for a message.
-pub(crate) fn describe_key(scheme: &Scheme, key: &[u8]) -> String {
+pub fn describe_key(scheme: &Scheme, key: &[u8]) -> String {
     let part = |&column: &usize| {
         key_value(scheme, column, key).map_or_else(|_| "?".into(), describe_value)
     };

@@ -2,14 +2,13 @@
 
 use std::io::Write;
 
-use keyship_artifacts::schema::TimeUnit;
-
 use super::number::split_sign;
 use super::parsing::Cause;
+use crate::schema::TimeUnit;
 
 const SECOND: i128 = 1_000_000_000;
 /// Nanoseconds in a day.
-pub(super) const DAY: i128 = 86_400 * SECOND;
+pub const DAY: i128 = 86_400 * SECOND;
 /// The Gregorian calendar repeats every 400 years, which extends chrono's range to any cell.
 const DAYS_IN_ERA: i64 = 146_097;
 
@@ -26,7 +25,7 @@ pub(super) fn from_nanos(nanos: i128, unit: TimeUnit) -> Result<i64, Cause> {
 }
 
 /// Days since 1970-01-01.
-pub(super) fn days(year: i64, month: i64, day: i64) -> Result<i64, Cause> {
+pub fn days(year: i64, month: i64, day: i64) -> Result<i64, Cause> {
     let (month, day) = (month.try_into().unwrap_or(0), day.try_into().unwrap_or(0));
     let date = chrono::NaiveDate::from_ymd_opt(year.rem_euclid(400) as i32, month, day);
     Ok(i64::from(date.ok_or(Cause::Form)?.to_epoch_days()) + year.div_euclid(400) * DAYS_IN_ERA)
@@ -73,10 +72,7 @@ fn write_fraction(out: &mut Vec<u8>, nanos: i128) {
 }
 
 /// Takes a run of digits, whose length is in `length`, off the front of `text`.
-pub(super) fn take_digits(
-    text: &mut &str,
-    length: std::ops::RangeInclusive<usize>,
-) -> Result<i64, Cause> {
+pub fn take_digits(text: &mut &str, length: std::ops::RangeInclusive<usize>) -> Result<i64, Cause> {
     let (digits, rest) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
     if !length.contains(&digits.len()) {
         return Err(Cause::Form);
@@ -86,12 +82,12 @@ pub(super) fn take_digits(
 }
 
 /// Takes one of `marks` off the front of `text`, if it is there.
-pub(super) fn take_mark(text: &mut &str, marks: &[char]) -> bool {
+pub fn take_mark(text: &mut &str, marks: &[char]) -> bool {
     text.strip_prefix(marks).map(|rest| *text = rest).is_some()
 }
 
 /// Takes `2024-01-31`, as days.
-pub(super) fn take_date(text: &mut &str) -> Result<i64, Cause> {
+pub fn take_date(text: &mut &str) -> Result<i64, Cause> {
     let negative = text.starts_with('-');
     let longest = if take_mark(text, &['-', '+']) { 12 } else { 4 };
     let year = take_digits(text, 4..=longest)?;
@@ -117,7 +113,7 @@ fn take_fraction(text: &mut &str) -> Result<i128, Cause> {
 }
 
 /// Takes `13:05`, `13:05:59.5` or `1:05 PM`, as nanoseconds. The hours have no upper bound.
-pub(super) fn take_time(text: &mut &str) -> Result<i128, Cause> {
+pub fn take_time(text: &mut &str) -> Result<i128, Cause> {
     let mut hours = take_digits(text, 1..=18)?;
     if !take_mark(text, &[':']) {
         return Err(Cause::Form);

@@ -1,11 +1,9 @@
 //! Numbers from text, exactly or not at all.
 
-use arrow_buffer::i256;
-
 use super::parsing::Cause;
 
-/// `text` times 10^`scale` as an integer of at most `precision` digits.
-pub(super) fn scaled(text: &str, precision: u8, scale: i8) -> Result<i256, Cause> {
+/// `text` times 10^`scale` as a little-endian integer of at most `precision` digits.
+pub(super) fn scaled(text: &str, precision: u8, scale: i8) -> Result<[u8; 32], Cause> {
     let (negative, unsigned) = split_sign(text);
     let (mantissa, exponent) = match unsigned.split_once(['e', 'E']) {
         Some((mantissa, exponent)) => (mantissa, exponent.parse::<i32>().or(Err(Cause::Form))?),
@@ -19,7 +17,7 @@ pub(super) fn scaled(text: &str, precision: u8, scale: i8) -> Result<i256, Cause
     }
     let leading = digits.clone().take_while(|&digit| digit == b'0').count();
     if leading == count {
-        return Ok(i256::ZERO);
+        return Ok([0; 32]);
     }
     let trailing = digits.clone().rev().take_while(|&digit| digit == b'0').count();
     let significant = count - leading - trailing;
@@ -29,10 +27,17 @@ pub(super) fn scaled(text: &str, precision: u8, scale: i8) -> Result<i256, Cause
         return Err(Cause::Range);
     }
     let digits = digits.skip(leading).take(significant).chain(std::iter::repeat_n(b'0', zeros));
-    let magnitude = digits.fold(i256::ZERO, |sum, digit| {
-        sum.wrapping_mul(i256::from_i128(10)).wrapping_add(i256::from_i128((digit - b'0').into()))
-    });
-    Ok(if negative { magnitude.wrapping_neg() } else { magnitude })
+    // Two's complement in four words. A negative number's digits are subtracted.
+    let mut words = [0_u64; 4];
+    for digit in digits {
+        let mut carry = i128::from(digit - b'0') * if negative { -1 } else { 1 };
+        for word in &mut words {
+            carry += i128::from(*word) * 10;
+            *word = carry as u64;
+            carry >>= 64;
+        }
+    }
+    Ok(std::array::from_fn(|at| words[at / 8].to_le_bytes()[at % 8]))
 }
 
 /// A whole number. `7.0` is one; `1.2E+11` is not, since a spreadsheet has rounded it.
@@ -41,7 +46,9 @@ pub(super) fn integer(text: &str) -> Result<i128, Cause> {
     match text.parse::<i64>() {
         Ok(value) => Ok(value.into()),
         Err(_) if text.contains(['e', 'E']) => Err(Cause::Form),
-        Err(_) => scaled(text, 38, 0).map(i256::as_i128),
+        Err(_) => {
+            scaled(text, 38, 0).map(|wide| i128::from_le_bytes(std::array::from_fn(|at| wide[at])))
+        }
     }
 }
 
@@ -70,6 +77,7 @@ where
     Ok(value)
 }
 
-pub(super) fn split_sign(text: &str) -> (bool, &str) {
+/// Whether `text` starts with a minus, and what follows its sign.
+pub fn split_sign(text: &str) -> (bool, &str) {
     (text.starts_with('-'), text.strip_prefix(['-', '+']).unwrap_or(text))
 }

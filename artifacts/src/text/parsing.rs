@@ -2,32 +2,35 @@
 
 use std::fmt;
 
-use arrow_array::types::{ArrowPrimitiveType, Float16Type};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use keyship_artifacts::schema::DataType;
 
 use super::{calendar, escaped, number, quoted};
+use crate::schema::DataType;
 
 /// Why text is not a value of a type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Cause {
+pub enum Cause {
+    /// It is not written as values of the type are.
     Form,
+    /// It is too large or too small.
     Range,
+    /// It would have to be rounded.
     Inexact,
     /// It has two readings, or one that needs a flag. The text says which flag.
-    Unsettled(&'static str),
+    Ambiguous(&'static str),
 }
 
 /// Text that is not a value of its type. It prints as `"12,5O" is not a float64`.
 #[derive(Debug)]
-pub(crate) struct ParseError {
+pub struct ParseError {
     cause: Cause,
     message: String,
 }
 
 impl ParseError {
+    /// The error for `text`, which `cause` keeps from being a `data_type`.
     #[cold]
-    pub(super) fn new(cause: Cause, data_type: &DataType, text: &str) -> Self {
+    pub fn new(cause: Cause, data_type: &DataType, text: &str) -> Self {
         let (text, name) = (quoted(text), escaped(&data_type.to_string()));
         let a = if name.starts_with('i') { "an" } else { "a" };
         let form = match data_type {
@@ -43,19 +46,19 @@ impl ParseError {
             Cause::Form => format!("{text} is not {a} {name}{form}"),
             Cause::Range => format!("{text} is out of range for {a} {name}"),
             Cause::Inexact => format!("{text} is not {a} {name} without rounding"),
-            Cause::Unsettled(flag) => format!("{text} is ambiguous as {a} {name}; {flag}"),
+            Cause::Ambiguous(flag) => format!("{text} is ambiguous as {a} {name}; {flag}"),
         };
         Self { cause, message }
     }
 
     /// Whether the text is of the right kind, but too large or too small.
-    pub(crate) fn is_out_of_range(&self) -> bool {
+    pub fn is_out_of_range(&self) -> bool {
         self.cause == Cause::Range
     }
 
     /// Whether the message already names the flag that settles it.
-    pub(crate) fn names_a_flag(&self) -> bool {
-        matches!(self.cause, Cause::Unsettled(_))
+    pub fn names_a_flag(&self) -> bool {
+        matches!(self.cause, Cause::Ambiguous(_))
     }
 }
 
@@ -66,11 +69,12 @@ impl fmt::Display for ParseError {
 }
 
 /// Appends the cell that `text` spells. On an error, `out` is as it was.
-pub(crate) fn parse(data_type: &DataType, text: &str, out: &mut Vec<u8>) -> Result<(), ParseError> {
+pub fn parse(data_type: &DataType, text: &str, out: &mut Vec<u8>) -> Result<(), ParseError> {
     push(data_type, text, out).map_err(|cause| ParseError::new(cause, data_type, text))
 }
 
-pub(super) fn push(data_type: &DataType, text: &str, out: &mut Vec<u8>) -> Result<(), Cause> {
+/// As [`parse`], but makes no message, for a caller that will try another reading.
+pub fn push(data_type: &DataType, text: &str, out: &mut Vec<u8>) -> Result<(), Cause> {
     macro_rules! integer {
         ($type:ty) => {
             out.extend(
@@ -92,7 +96,7 @@ pub(super) fn push(data_type: &DataType, text: &str, out: &mut Vec<u8>) -> Resul
         DataType::UInt64 => integer!(u64),
         DataType::Float16 => {
             let wide = number::float::<f32>(text)?;
-            let half = <Float16Type as ArrowPrimitiveType>::Native::from_f32(wide);
+            let half = half::f16::from_f32(wide);
             if half.to_f32() != wide && !wide.is_nan() {
                 return Err(Cause::Inexact);
             }
@@ -101,7 +105,7 @@ pub(super) fn push(data_type: &DataType, text: &str, out: &mut Vec<u8>) -> Resul
         DataType::Float32 => out.extend(number::float::<f32>(text)?.to_le_bytes()),
         DataType::Float64 => out.extend(number::float::<f64>(text)?.to_le_bytes()),
         DataType::Decimal { precision, scale } => {
-            let bytes = number::scaled(text, *precision, *scale)?.to_le_bytes();
+            let bytes = number::scaled(text, *precision, *scale)?;
             out.extend_from_slice(&bytes[..data_type.width().unwrap_or(bytes.len())]);
         }
         DataType::Date | DataType::Timestamp { .. } => {
@@ -134,7 +138,7 @@ pub(super) fn push(data_type: &DataType, text: &str, out: &mut Vec<u8>) -> Resul
 }
 
 /// Appends a date or a timestamp, given its day and the text after the date.
-pub(super) fn push_moment(
+pub fn push_moment(
     data_type: &DataType,
     days: i64,
     rest: &str,
@@ -145,7 +149,7 @@ pub(super) fn push_moment(
         DataType::Timestamp { unit, zone } => {
             let is_utc = |zone| matches!(zone, "UTC" | "Etc/UTC" | "Z" | "+00:00");
             if !has_offset && !zone.as_deref().is_none_or(is_utc) {
-                return Err(Cause::Unsettled("end it with Z or with an offset such as +01:00"));
+                return Err(Cause::Ambiguous("end it with Z or with an offset such as +01:00"));
             }
             let nanos = i128::from(days) * calendar::DAY + time;
             out.extend(calendar::from_nanos(nanos, *unit)?.to_le_bytes());
@@ -158,10 +162,11 @@ pub(super) fn push_moment(
 
 #[cfg(test)]
 mod tests {
-    use keyship_artifacts::value::Value;
-
-    use super::super::{parse_type, write_plain};
+    use super::super::write_plain;
     use super::*;
+    use crate::schema::DataType::*;
+    use crate::schema::TimeUnit::*;
+    use crate::value::Value;
 
     fn printed(data_type: &DataType, cell: &[u8]) -> String {
         let mut text = Vec::new();
@@ -171,10 +176,12 @@ mod tests {
 
     #[test]
     fn every_key_parses_back_from_its_printed_form() {
-        let names = "int8 int64 uint16 uint64 date time(s) time(ns) timestamp(s) timestamp(ns) \
-            timestamp(ms,Asia/Tokyo) duration(s) duration(us) binary(5)";
+        let tokyo = Timestamp { unit: Millisecond, zone: Some("Asia/Tokyo".into()) };
+        let timed = [Second, Nanosecond]
+            .map(|unit| [Time(unit), Timestamp { unit, zone: None }, Duration(unit)]);
+        let others = [Int8, Int64, UInt16, UInt64, Date, FixedBinary(5), tokyo];
         let mut random = fastrand::Rng::with_seed(1);
-        for data_type in names.split(' ').map(|name| parse_type(name).unwrap()) {
+        for data_type in others.into_iter().chain(timed.concat()) {
             let drawn = (0..500).map(|_| random.i64(..) >> random.u32(..64));
             for number in drawn.chain([0, i64::MIN, i64::MAX, i32::MIN.into(), i32::MAX.into()]) {
                 let cell = &number.to_le_bytes()[..data_type.width().unwrap()];
@@ -187,28 +194,32 @@ mod tests {
 
     #[test]
     fn values_are_read_exactly_or_refused() {
-        for (name, text, expected) in [
-            ("int32", "7.0", Ok("7")),
-            ("int32", "1.9", Err(Cause::Inexact)),
-            ("int64", "1.23457E+11", Err(Cause::Form)),
-            ("uint64", "-1", Err(Cause::Range)),
-            ("int64", &"9".repeat(99), Err(Cause::Range)),
-            ("float64", "9007199254740993", Err(Cause::Inexact)),
-            ("float32", "1e39", Err(Cause::Range)),
-            ("float64", "-inf", Ok("-Infinity")),
-            ("decimal(5,2)", "-1.5e1", Ok("-15.00")),
-            ("decimal(5,2)", "1.005", Err(Cause::Inexact)),
-            ("decimal(5,2)", "1000", Err(Cause::Range)),
-            ("decimal(76,0)", &"9".repeat(76), Ok("9".repeat(76).as_str())),
-            ("date", "2023-02-29", Err(Cause::Form)),
-            ("date", "2024-02-29 00:00:00", Ok("2024-02-29")),
-            ("timestamp", "2024-01-01 00:30:00.25+01:00", Ok("2023-12-31T23:30:00.250")),
-            ("timestamp", "2024-01-01T00:00:00.1234567", Err(Cause::Inexact)),
-            ("duration", "P1DT1M", Ok("PT86460S")),
+        let timestamp = || Timestamp { unit: Microsecond, zone: None };
+        let decimal = |precision, scale| Decimal { precision, scale };
+        let lowest = format!("-{}", "9".repeat(76));
+        for (data_type, text, expected) in [
+            (Int32, "7.0", Ok("7")),
+            (Int32, "1.9", Err(Cause::Inexact)),
+            (Int64, "1.23457E+11", Err(Cause::Form)),
+            (UInt64, "-1", Err(Cause::Range)),
+            (Int64, &"9".repeat(99), Err(Cause::Range)),
+            (Float64, "9007199254740993", Err(Cause::Inexact)),
+            (Float32, "1e39", Err(Cause::Range)),
+            (Float64, "-inf", Ok("-Infinity")),
+            (decimal(5, 2), "-1.5e1", Ok("-15.00")),
+            (decimal(5, 2), "1.005", Err(Cause::Inexact)),
+            (decimal(5, 2), "1000", Err(Cause::Range)),
+            (decimal(76, 0), &lowest, Ok(lowest.as_str())),
+            (decimal(76, 0), &"9".repeat(76), Ok("9".repeat(76).as_str())),
+            (Date, "2023-02-29", Err(Cause::Form)),
+            (Date, "2024-02-29 00:00:00", Ok("2024-02-29")),
+            (timestamp(), "2024-01-01 00:30:00.25+01:00", Ok("2023-12-31T23:30:00.250")),
+            (timestamp(), "2024-01-01T00:00:00.1234567", Err(Cause::Inexact)),
+            (Duration(Microsecond), "P1DT1M", Ok("PT86460S")),
         ] {
-            let (data_type, mut cell) = (parse_type(name).unwrap(), Vec::new());
+            let mut cell = Vec::new();
             let read = push(&data_type, text, &mut cell).map(|()| printed(&data_type, &cell));
-            assert_eq!(read, expected.map(String::from), "{name} {text}");
+            assert_eq!(read, expected.map(String::from), "{data_type} {text}");
         }
     }
 }
