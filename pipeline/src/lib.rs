@@ -36,12 +36,10 @@
 
 mod batch;
 mod build;
-mod cells;
 mod cli;
 mod cluster;
 mod compression_trial;
 mod dataflow;
-mod input;
 mod inspect;
 mod monitor;
 pub mod options;
@@ -50,6 +48,9 @@ pub mod publish;
 mod sort;
 mod stored;
 mod update;
+
+use keyship_artifacts::text as cells;
+use keyship_input as input;
 
 pub use build::{Report, build};
 

@@ -35,35 +35,9 @@ impl JobFacts {
 
     /// The flags that every job has. Those for a host's own resources may differ.
     pub(crate) fn options(self, reading: &InputOptions, run: &RunOptions) -> Self {
-        // Taken apart, so that a new option cannot be forgotten.
-        let InputOptions {
-            format,
-            delimiter,
-            quote,
-            encoding,
-            no_header,
-            columns,
-            skip_lines,
-            trim,
-            types,
-            infer_types,
-            decimal,
-            date_order,
-            null,
-        } = reading;
-        self.flag("format", format)
-            .flag("delimiter", delimiter)
-            .flag("quote", quote)
-            .flag("encoding", encoding)
-            .flag("no-header", [no_header])
-            .flag("columns", columns)
-            .flag("skip-lines", skip_lines)
-            .flag("trim", [trim])
-            .flag("type", types)
-            .flag("infer-types", [infer_types])
-            .flag("decimal", decimal)
-            .flag("date-order", date_order)
-            .flag("null", null)
+        let flags = reading.flags().into_iter();
+        flags
+            .fold(self, |facts, (name, value)| facts.with(format_args!("--{name}"), value))
             .flag("force", [run.force])
             .flag("repair", [run.repair])
             .flag("no-patches", [run.no_patches])

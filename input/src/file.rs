@@ -1,0 +1,128 @@
+//! One opened file of the input, whatever its format.
+
+use std::sync::Arc;
+
+use keyship_artifacts::{Error, Result};
+
+use crate::block::Block;
+use crate::decoder::{BlockReader, CellSource, Decoder, Extent, FileSchema, ReadRequest, Split};
+use crate::file_bytes::FileBytes;
+use crate::formats::{self, Unpacker};
+use crate::listing::{FoundFile, ListedFile};
+use crate::options::Settings;
+use crate::partition::{self, Partition};
+
+#[derive(Default)]
+pub(crate) struct InputFile {
+    /// Its name, fit for a message.
+    pub(crate) name: Arc<str>,
+    /// Its bytes as they were listed, unless it is a stream.
+    pub(crate) original: Option<FileBytes>,
+    /// `None` if it has no rows, and so says nothing about columns.
+    pub(crate) decoder: Option<Box<dyn Decoder>>,
+    pub(crate) partitions: Vec<Partition>,
+    /// What was guessed about it.
+    pub(crate) notes: Vec<String>,
+    /// The origin of its first byte or row.
+    pub(crate) first_origin: u64,
+    /// Where each wanted column comes from.
+    pub(crate) sources: Vec<CellSource>,
+}
+
+impl InputFile {
+    /// Also returns its line in the listing, which for a pipe now tells what it held.
+    pub(crate) fn open(
+        found: &FoundFile,
+        settings: &Settings,
+        key: &[String],
+        unpacker: &mut Unpacker<'_>,
+    ) -> Result<(Self, ListedFile)> {
+        let mut listed = found.listed.clone();
+        let bytes = match &found.bytes {
+            Some(bytes) => bytes.clone(),
+            None => {
+                let (bytes, hash) = unpacker.read_pipe(&listed.name)?;
+                listed.identity = format!("{} bytes, hash {hash:032x}", bytes.len);
+                bytes
+            }
+        };
+        let partitions = partition::of(&keyship_store::display_location(&listed.name), found.given);
+        let in_header = key.iter().filter(|key| partitions.iter().all(|p| p.name != **key));
+        let key: Vec<&str> = in_header.map(String::as_str).collect();
+        let (name, original) = (bytes.name.clone(), found.bytes.clone());
+        let mut file = Self { name, original, partitions, ..Self::default() };
+        let opened = formats::open(bytes, settings, &key, unpacker, &mut file.notes);
+        file.decoder = opened.map_err(|error| file.explain(error))?;
+        let has_names = matches!(file.schema(), Some(FileSchema::Typed(_) | FileSchema::InRows));
+        if has_names && !settings.columns.is_empty() {
+            file.notes.push("names its own columns, so --columns is not used; see --values".into());
+        }
+        Ok((file, listed))
+    }
+
+    /// The decoder of a file that is known to have columns or splits.
+    pub(crate) fn decoder(&self) -> &dyn Decoder {
+        self.decoder.as_deref().expect("an empty file has no columns and no splits")
+    }
+
+    pub(crate) fn schema(&self) -> Option<FileSchema<'_>> {
+        self.decoder.as_ref().map(|decoder| decoder.schema())
+    }
+
+    pub(crate) fn extent(&self) -> Extent {
+        self.decoder.as_ref().map_or(Extent::Rows(0), |decoder| decoder.extent())
+    }
+
+    pub(crate) fn is_remote(&self) -> bool {
+        self.original.as_ref().is_some_and(FileBytes::is_remote)
+    }
+
+    /// `request` gets this file's sources and origins.
+    pub(crate) fn read<'a>(
+        &'a self,
+        split: &Split,
+        request: ReadRequest<'a>,
+    ) -> Result<SplitReader<'a>> {
+        let request =
+            ReadRequest { sources: &self.sources, first_origin: self.first_origin, ..request };
+        let reader = self.decoder().reader(split, request).map_err(|error| self.explain(error))?;
+        Ok(SplitReader { file: self, reader })
+    }
+
+    /// `file:line` or `file: row N`, for the byte or row `at`.
+    pub(crate) fn describe(&self, at: u64) -> String {
+        self.decoder.as_ref().map_or_else(|| self.name.to_string(), |decoder| decoder.describe(at))
+    }
+
+    /// A file that changes under a reader looks malformed, but the change is the cause.
+    pub(crate) fn explain(&self, error: Error) -> Error {
+        self.original.as_ref().and_then(|file| file.check_unchanged().err()).unwrap_or(error)
+    }
+}
+
+/// The one of `files` that has `origin`.
+pub(crate) fn file_of(files: &[InputFile], origin: u64) -> &InputFile {
+    &files[files.partition_point(|file| file.first_origin <= origin) - 1]
+}
+
+/// `file:line` or `file: row N`.
+pub(crate) fn describe(files: &[InputFile], origin: u64) -> String {
+    let file = file_of(files, origin);
+    file.describe(origin - file.first_origin)
+}
+
+/// Reads one split, a block at a time.
+pub struct SplitReader<'a> {
+    file: &'a InputFile,
+    reader: Box<dyn BlockReader + 'a>,
+}
+
+impl SplitReader<'_> {
+    /// Fills `block` with at least one row, or returns false at the end of the split.
+    ///
+    /// # Errors
+    /// If a row is bad, or the file cannot be read or has changed.
+    pub fn next(&mut self, block: &mut Block) -> Result<bool> {
+        self.reader.next(block).map_err(|error| self.file.explain(error))
+    }
+}

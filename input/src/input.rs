@@ -1,0 +1,291 @@
+//! The opened input: its files, its columns and its splits.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use keyship_artifacts::schema::Column;
+use keyship_artifacts::{Error, Result};
+
+use crate::block::{Block, Origin};
+use crate::columns::{self, Wanted};
+use crate::decoder::{CellSource, Extent, FileSchema, ReadRequest, Split};
+use crate::file::{self, InputFile, SplitReader};
+use crate::file_bytes::changed;
+use crate::formats::Unpacker;
+use crate::listing::{self, ListedFile};
+use crate::options::{InputOptions, Settings};
+use crate::parallel;
+use crate::sample::Sampler;
+use crate::spool::Spool;
+use crate::stream::{BatchStream, StreamLimits, StreamRows};
+
+/// After this many different notes, the rest are dropped.
+const MOST_NOTES: usize = 20;
+
+/// Rows that can be read any number of times, a split at a time.
+pub struct Input {
+    settings: Settings,
+    inherited: Vec<Column>,
+    files: Vec<InputFile>,
+    columns: Vec<Column>,
+    key: Vec<usize>,
+    /// Each with the position of its file.
+    splits: Vec<(usize, Split)>,
+    notes: Vec<String>,
+    listing: Vec<ListedFile>,
+    /// The inputs that are listed again at the end, and the files that they had.
+    watched: (Vec<String>, Vec<ListedFile>),
+    /// Whether those inputs may have other files too.
+    is_partial: bool,
+}
+
+impl Input {
+    /// Lists the files and finds their formats and columns. Pipes are copied to `scratch`.
+    ///
+    /// # Errors
+    /// If an option is wrong, or a file is missing, unreadable or at odds with the others.
+    pub fn open(
+        inputs: &[String],
+        options: &InputOptions,
+        wanted: &Wanted,
+        scratch: &Path,
+    ) -> Result<Self> {
+        let settings = Settings::new(options)?;
+        if inputs.is_empty() {
+            return Err(Error::call("no input; name a file, a folder, a glob or a URL"));
+        }
+        let only = wanted.changes.as_ref().and_then(|changes| changes.only.as_deref());
+        let found = match only {
+            Some(only) => listing::find_only(inputs, only)?,
+            None => listing::find(inputs, true)?,
+        };
+        let remote = found.iter().flat_map(|found| &found.bytes).any(|bytes| bytes.is_remote());
+        let (mut files, mut listing) = (Vec::with_capacity(found.len()), Vec::new());
+        parallel::in_order_with(
+            parallel::threads(remote),
+            found.len(),
+            || Unpacker::new(Spool::new(scratch)),
+            |unpacker, at| InputFile::open(&found[at], &settings, &wanted.key, unpacker),
+            |(file, listed)| {
+                files.push(file);
+                listing.push(listed);
+                Ok(())
+            },
+        )?;
+        let (pipes, lasting): (Vec<_>, Vec<_>) =
+            found.into_iter().map(|found| found.listed).partition(ListedFile::is_stream);
+        let inputs = inputs.iter().filter(|input| pipes.iter().all(|pipe| pipe.name != **input));
+        Ok(Self {
+            listing,
+            watched: (inputs.cloned().collect(), lasting),
+            is_partial: only.is_some(),
+            ..Self::of_files(files, settings, wanted)?
+        })
+    }
+
+    /// Reads `stream` to its end, since rows are needed more than once. Its listing is empty.
+    ///
+    /// # Errors
+    /// If an option is wrong, the stream fails or lacks a column, or `limits.check` fails.
+    pub fn open_stream(
+        stream: BatchStream,
+        options: &InputOptions,
+        wanted: &Wanted,
+        limits: &StreamLimits<'_>,
+    ) -> Result<Self> {
+        let new_rows = || StreamRows::new("the Arrow stream".into(), stream.schema());
+        let (header, mut rows) = (new_rows(), new_rows());
+        let file = InputFile {
+            name: rows.name.clone(),
+            decoder: Some(Box::new(header)),
+            ..InputFile::default()
+        };
+        let mut input = Self::of_files(vec![file], Settings::new(options)?, wanted)?;
+        let request = ReadRequest { sources: &input.files[0].sources, ..input.request() };
+        rows.drain(stream, request, limits)?;
+        input.files[0].decoder = Some(Box::new(rows));
+        input.splits = splits_of(&input.files);
+        Ok(input)
+    }
+
+    fn of_files(mut files: Vec<InputFile>, settings: Settings, wanted: &Wanted) -> Result<Self> {
+        let mut next_origin = 0_u64;
+        for file in &mut files {
+            let (Extent::Bytes(length) | Extent::Rows(length)) = file.extent();
+            (file.first_origin, next_origin) = (next_origin, next_origin.saturating_add(length));
+        }
+        let resolved = columns::resolve(&mut files, wanted, &settings);
+        let (columns, key) = resolved
+            .map_err(|error| files.iter().rfold(error, |error, file| file.explain(error)))?;
+        for file in &mut files {
+            file.notes.extend(late_note(file).map(String::from));
+        }
+        let notes =
+            files.iter().flat_map(|file| file.notes.iter().map(move |note| (file, &**note)));
+        Ok(Self {
+            inherited: wanted.types.clone(),
+            splits: splits_of(&files),
+            notes: summarise(notes),
+            settings,
+            files,
+            columns,
+            key,
+            listing: Vec::new(),
+            watched: Default::default(),
+            is_partial: false,
+        })
+    }
+
+    /// The wanted columns, in the input's order.
+    pub fn columns(&self) -> &[Column] {
+        &self.columns
+    }
+
+    /// The positions of the key among the columns, in the order asked for.
+    pub fn key(&self) -> &[usize] {
+        &self.key
+    }
+
+    /// What was guessed while opening.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
+    }
+
+    /// What reading has added since: an encoding may show only far into a file.
+    pub fn late_notes(&self) -> Vec<String> {
+        let notes = self.files.iter().filter_map(|file| Some((file, late_note(file)?)));
+        summarise(notes.filter(|(file, note)| file.notes.iter().all(|known| known != note)))
+    }
+
+    /// What was read, in a form that hosts can compare.
+    pub fn listing(&self) -> &[ListedFile] {
+        &self.listing
+    }
+
+    /// About how many bytes the wanted cells have, going by the files' sizes and footers.
+    pub fn bytes(&self) -> u64 {
+        self.splits.iter().fold(0, |sum, (_, split)| sum.saturating_add(split.bytes))
+    }
+
+    /// As [`Self::bytes`], but where rows are counted it goes by a sample. The same rows then give
+    /// the same answer, whoever wrote them and however they are grouped.
+    ///
+    /// # Errors
+    /// If a file cannot be read.
+    pub fn sampled_bytes(&self) -> Result<u64> {
+        Ok(self.sampler().estimate_bytes()?.unwrap_or_else(|| self.bytes()))
+    }
+
+    /// How many splits there are.
+    pub fn split_count(&self) -> usize {
+        self.splits.len()
+    }
+
+    /// The split's share of [`Self::bytes`].
+    pub fn split_bytes(&self, split: usize) -> u64 {
+        self.splits[split].1.bytes
+    }
+
+    /// Starts to read a split.
+    ///
+    /// # Errors
+    /// If its file cannot be read or has changed.
+    pub fn read(&self, split: usize) -> Result<SplitReader<'_>> {
+        let (file, split) = &self.splits[split];
+        self.files[*file].read(split, self.request())
+    }
+
+    /// Passes about `rows` rows to `visit`, in input order. Bad rows are passed over.
+    ///
+    /// The rows show what the input is like, and no more: where sampling starts inside a long
+    /// quoted field, lines of that field may come as rows.
+    ///
+    /// # Errors
+    /// If a file cannot be read.
+    pub fn sample(&self, rows: usize, visit: &mut dyn FnMut(&Block)) -> Result<()> {
+        self.sampler().sample(rows, visit)
+    }
+
+    fn sampler(&self) -> Sampler<'_> {
+        Sampler { files: &self.files, splits: &self.splits, request: self.request() }
+    }
+
+    fn request(&self) -> ReadRequest<'_> {
+        ReadRequest {
+            columns: &self.columns,
+            spelling: self.settings.spelling,
+            nulls: &self.settings.nulls,
+            declared: &self.settings.types,
+            inherited: &self.inherited,
+            ..ReadRequest::default()
+        }
+    }
+
+    /// `file:line` or `file: row N`. It may read the file up to there.
+    pub fn describe(&self, origin: Origin) -> String {
+        file::describe(&self.files, origin.0)
+    }
+
+    /// The first column that the file of `origin` lacks, and whether that file is JSON.
+    pub fn absent_column(&self, origin: Origin) -> Option<(&Column, bool)> {
+        let file = file::file_of(&self.files, origin.0);
+        let (column, _) = self.columns.iter().zip(&file.sources).find(|(column, source)| {
+            matches!(source, CellSource::Constant(None))
+                && file.partitions.iter().all(|partition| partition.name != column.name)
+        })?;
+        Some((column, matches!(file.schema(), Some(FileSchema::InRows))))
+    }
+
+    /// Looks at the inputs again.
+    ///
+    /// # Errors
+    /// If a file has changed, come or gone since [`Self::open`].
+    pub fn check_unchanged(&self) -> Result<()> {
+        self.files
+            .iter()
+            .flat_map(|file| &file.original)
+            .try_for_each(|file| file.check_unchanged())?;
+        let (inputs, before) = &self.watched;
+        let now = listing::list_files(inputs)?;
+        let mut now: HashMap<_, _> = now.iter().map(|file| (&file.name, file)).collect();
+        for listed in before {
+            match now.remove(&listed.name) {
+                Some(same) if same == listed => {}
+                Some(_) => return Err(changed(&listing::shown(&listed.name), "was modified")),
+                None => return Err(changed(&listing::shown(&listed.name), "is gone")),
+            }
+        }
+        let new = now.keys().min().filter(|_| !self.is_partial);
+        new.map_or(Ok(()), |new| Err(changed(&listing::shown(new), "is new")))
+    }
+}
+
+fn splits_of(files: &[InputFile]) -> Vec<(usize, Split)> {
+    let mut splits = Vec::new();
+    for (at, file) in files.iter().enumerate() {
+        let of_file = file.decoder.iter().flat_map(|decoder| decoder.splits(&file.sources));
+        splits.extend(of_file.map(|split| (at, split)));
+    }
+    splits
+}
+
+fn late_note(file: &InputFile) -> Option<&'static str> {
+    file.decoder.as_ref()?.late_note()
+}
+
+/// One line for each different note, however many files it is about.
+fn summarise<'a>(notes: impl Iterator<Item = (&'a InputFile, &'a str)>) -> Vec<String> {
+    let mut kinds: Vec<(&str, &InputFile, usize)> = Vec::new();
+    for (file, note) in notes {
+        match kinds.iter().position(|(known, ..)| *known == note) {
+            Some(at) => kinds[at].2 += 1,
+            None if kinds.len() < MOST_NOTES => kinds.push((note, file, 0)),
+            None => {}
+        }
+    }
+    let line = |(note, file, more): (&str, &InputFile, usize)| match more {
+        0 => format!("{}: {note}", file.name),
+        more => format!("{} and {more} more: {note}", file.name),
+    };
+    kinds.into_iter().map(line).collect()
+}

@@ -1,0 +1,178 @@
+//! Rows from evenly spaced spots across the whole input.
+//!
+//! Where every file counts its rows, the spots are chosen by row number. The sample then depends
+//! on the rows alone, and not on their files, row groups or batches. Text is sampled by bytes.
+
+use keyship_artifacts::{ErrorKind, Result};
+
+use crate::block::Block;
+use crate::decoder::{Extent, ReadRequest, Split};
+use crate::file::InputFile;
+use crate::parallel;
+
+/// Each spot in text costs one small read.
+const TEXT_SPOTS: u64 = 256;
+const TINY_SPOTS: u64 = 2048;
+const TINY_SPLIT: u128 = 16 << 10;
+/// Each spot in Parquet costs a page and a dictionary of every column.
+const COLUMNAR_SPOTS: u64 = 16;
+/// Spots are at least this many rows or bytes apart, since one then holds all that several would.
+const LEAST_GAP: u64 = 256;
+/// However long the rows are, about this much is read in all.
+const SAMPLE_BYTES: usize = 32 << 20;
+/// The rows that the size of a row is judged by.
+const SIZING_ROWS: usize = 4096;
+
+/// Neighbouring parts of splits, each with the position of its file.
+type Spot = Vec<(usize, Split)>;
+
+pub(crate) struct Sampler<'a> {
+    pub(crate) files: &'a [InputFile],
+    pub(crate) splits: &'a [(usize, Split)],
+    pub(crate) request: ReadRequest<'a>,
+}
+
+impl Sampler<'_> {
+    pub(crate) fn sample(&self, rows: usize, visit: &mut dyn FnMut(&Block)) -> Result<()> {
+        let spots = match self.rows() {
+            Some(total) => self.spots_by_rows(total, rows as u64),
+            None => self.spots_by_bytes(),
+        };
+        let (rows, bytes) = (rows.div_ceil(spots.len().max(1)), SAMPLE_BYTES / spots.len().max(1));
+        let read = |at: usize| {
+            let mut blocks = Vec::new();
+            match self.read(&spots[at], rows, bytes, &mut blocks) {
+                Err(error) if error.kind() != ErrorKind::FixInput => Err(error),
+                _ => Ok(blocks),
+            }
+        };
+        let threads = parallel::threads(self.files.iter().any(InputFile::is_remote));
+        // A Parquet reader is too large to have many of.
+        let is_columnar = self.files.iter().any(|file| matches!(file.extent(), Extent::Rows(1..)));
+        parallel::in_order(
+            threads.min(if is_columnar { 2 } else { threads }),
+            spots.len(),
+            read,
+            |blocks| {
+                blocks.iter().for_each(&mut *visit);
+                Ok(())
+            },
+        )
+    }
+
+    /// About how many bytes the cells have, if every file counts its rows. As in a Parquet
+    /// footer, a narrow number counts as four bytes, and a string as one more than its length.
+    pub(crate) fn estimate_bytes(&self) -> Result<Option<u64>> {
+        let Some(total) = self.rows() else { return Ok(None) };
+        let widths = self.request.columns.iter().map(|column| column.data_type.width());
+        let fixed: usize = widths.clone().map(|width| width.map_or(1, |width| width.max(4))).sum();
+        let varying: Vec<usize> =
+            (0..).zip(widths).filter(|(_, width)| width.is_none()).map(|(at, _)| at).collect();
+        let (mut rows, mut bytes) = (0, 0);
+        if !varying.is_empty() {
+            self.sample(SIZING_ROWS, &mut |block| {
+                rows += block.rows();
+                bytes += (0..block.rows())
+                    .map(|row| row_bytes(block, row, varying.iter().copied()))
+                    .sum::<usize>();
+            })?;
+        }
+        let sampled = u128::from(total) * bytes as u128 / rows.max(1) as u128;
+        Ok(Some(
+            total
+                .saturating_mul(fixed as u64)
+                .saturating_add(sampled.try_into().unwrap_or(u64::MAX)),
+        ))
+    }
+
+    /// The number of rows, if every file counts them.
+    fn rows(&self) -> Option<u64> {
+        self.files.iter().try_fold(0_u64, |sum, file| match file.extent() {
+            Extent::Rows(rows) => Some(sum.saturating_add(rows)),
+            Extent::Bytes(_) => None,
+        })
+    }
+
+    /// Adds up to `rows` rows of `spot` to `blocks`, and stops once they hold `bytes`.
+    fn read(
+        &self,
+        spot: &Spot,
+        rows: usize,
+        mut bytes: usize,
+        blocks: &mut Vec<Block>,
+    ) -> Result<()> {
+        for (file, split) in spot {
+            let file = &self.files[*file];
+            let mut reader =
+                file.read(split, ReadRequest { sample: Some(rows), ..self.request })?;
+            let mut block = Block::default();
+            while reader.next(&mut block)? {
+                if let Extent::Bytes(_) = file.extent() {
+                    bytes = bytes.saturating_sub(block.text.len() + block.cells.made_bytes());
+                } else {
+                    // Counted by the row, since where a block ends depends on the writer.
+                    let last = (0..block.rows()).find(|&row| {
+                        bytes = bytes.saturating_sub(row_bytes(
+                            &block,
+                            row,
+                            0..self.request.columns.len(),
+                        ));
+                        bytes == 0
+                    });
+                    block.cells.truncate(last.map_or(block.rows(), |last| last + 1));
+                }
+                blocks.push(std::mem::take(&mut block));
+                if bytes == 0 {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Spots that share `rows` of the `total` rows. An origin is here a row's number.
+    fn spots_by_rows(&self, total: u64, rows: u64) -> Vec<Spot> {
+        let count = COLUMNAR_SPOTS.min(total.div_ceil(LEAST_GAP));
+        let cut = |at: u64| (u128::from(total) * u128::from(at) / u128::from(count)) as u64;
+        let spot = |at| {
+            let (start, end) =
+                (cut(at), cut(at + 1).min(cut(at).saturating_add(rows.div_ceil(count))));
+            let parts = self.splits.iter().filter_map(|(file, split)| {
+                let in_file = |origin: u64| origin.saturating_sub(self.files[*file].first_origin);
+                let range =
+                    split.range.start.max(in_file(start))..split.range.end.min(in_file(end));
+                (!range.is_empty()).then_some((*file, Split { range, ..*split }))
+            });
+            parts.collect()
+        };
+        (0..count).map(spot).collect()
+    }
+
+    /// Parts of splits that do not overlap, spread by bytes.
+    fn spots_by_bytes(&self) -> Vec<Spot> {
+        let weight = |split: &Split| u128::from(split.bytes.max(1));
+        let total: u128 = self.splits.iter().map(|(_, split)| weight(split)).sum();
+        let (mut spots, mut before) = (Vec::new(), 0);
+        for (file, split) in self.splits {
+            let in_all = match self.files[*file].extent() {
+                Extent::Rows(_) => COLUMNAR_SPOTS,
+                // A tiny file has too few rows to stand for many others.
+                _ if total < TINY_SPLIT * self.splits.len() as u128 => TINY_SPOTS,
+                _ => TEXT_SPOTS,
+            };
+            let up_to = |bytes: u128| (bytes * u128::from(in_all)).div_ceil(total) as u64;
+            let length = split.range.end - split.range.start;
+            let count =
+                (up_to(before + weight(split)) - up_to(before)).min(length.div_ceil(LEAST_GAP));
+            before += weight(split);
+            let cut = |at: u64| split.range.start + length * at / count;
+            let spot = |at| vec![(*file, Split { range: cut(at)..cut(at + 1), ..*split })];
+            spots.extend((0..count).map(spot));
+        }
+        spots
+    }
+}
+
+fn row_bytes(block: &Block, row: usize, columns: impl Iterator<Item = usize>) -> usize {
+    columns.filter_map(|column| block.cell(row, column)).map(<[u8]>::len).sum()
+}
