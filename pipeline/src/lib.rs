@@ -52,7 +52,7 @@ mod update;
 use keyship_artifacts::text as cells;
 use keyship_input as input;
 
-pub use build::{Report, build};
+pub use build::{Report, build, build_from};
 
 pub use inspect::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary, info};
 pub use inspect::{Description, NamedBytes, describe};
@@ -60,7 +60,7 @@ pub use inspect::{DiffReport, Difference, diff};
 pub use inspect::{VerifyReport, verify};
 pub use keyship_artifacts::{Error, ErrorKind, Result};
 pub use monitor::{Monitor, Progress, StageReport};
-pub use update::{follow, update};
+pub use update::{follow, update, update_from};
 
 /// What the binary, the tests and the fuzzers need. No part of the public promise.
 #[doc(hidden)]

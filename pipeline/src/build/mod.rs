@@ -20,6 +20,7 @@ pub(crate) mod version;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use arrow_array::RecordBatchReader;
 use keyship_artifacts::Result;
 use keyship_artifacts::log::{PatchInfo, Reason};
 use keyship_artifacts::manifest::Plan;
@@ -30,7 +31,7 @@ pub use report::Report;
 
 use crate::Monitor;
 use crate::dataflow::{HostContext, Worker, shuffle};
-use crate::input::{Input, Wanted};
+use crate::input::{BatchStream, Input, Wanted};
 use crate::options::{BuildOptions, OnDuplicate};
 use crate::patches::{self, BuildPatcher};
 use crate::publish::{NewVersion, Outcome, PublishOptions, Publisher};
@@ -57,9 +58,46 @@ use plan::BuildSetup;
 /// `repair` is not set; `Upgrade` if a newer release wrote the table; `Retry` if the store, the disk
 /// or a host fails, another writer publishes first, or the job is cancelled.
 pub fn build(options: &BuildOptions, monitor: &Monitor) -> Result<Report> {
-    let location = plan::check_options(options)?;
-    let host = HostContext::new(&options.run, &options.input, monitor)?;
-    let job = BuildJob::prepare(options, location, &host).map_err(|error| host.fail(error))?;
+    let location = plan::check_options(options, false)?;
+    run(options, location, None, &HostContext::new(&options.run, &options.input, monitor)?)
+}
+
+/// As [`build`], from Arrow batches in place of `options.input`, on one host.
+///
+/// The same rows give the same table as their Parquet file does. Batches are held in a quarter of
+/// the job's memory, and those that do not fit wait in its temporary folder. `reader` is called on
+/// a thread of its own, which a cancelled job does not wait for.
+///
+/// ```no_run
+/// # fn batches() -> Box<dyn arrow_array::RecordBatchReader + Send> { unreachable!() }
+/// let mut options = keyship::options::BuildOptions::default();
+/// options.key = vec!["id".into()];
+/// options.to = Some("tables/users".into());
+/// keyship::build_from(batches(), &options, &keyship::Monitor::default())?;
+/// # Ok::<(), keyship::Error>(())
+/// ```
+///
+/// # Errors
+/// Those of [`build`]. An error from `reader` is `FixInput`, and nothing is published.
+pub fn build_from(
+    reader: impl RecordBatchReader + Send + 'static,
+    options: &BuildOptions,
+    monitor: &Monitor,
+) -> Result<Report> {
+    let location = plan::check_options(options, true)?;
+    let host = HostContext::for_stream(&options.run, &options.input, monitor)?;
+    run(options, location, Some(Box::new(reader)), &host)
+}
+
+fn run(
+    options: &BuildOptions,
+    location: &str,
+    stream: Option<BatchStream>,
+    host: &HostContext,
+) -> Result<Report> {
+    let monitor = &host.monitor;
+    let job =
+        BuildJob::prepare(options, location, stream, host).map_err(|error| host.fail(error))?;
     let committed = host.run(|worker| job.work(worker), || job.publisher.cancel())?;
     job.input.late_notes().iter().for_each(|note| monitor.note(note));
     let mut report = Report::new(committed, monitor);
@@ -79,7 +117,12 @@ struct BuildJob {
 }
 
 impl BuildJob {
-    fn prepare(options: &BuildOptions, location: &str, host: &HostContext) -> Result<Self> {
+    fn prepare(
+        options: &BuildOptions,
+        location: &str,
+        stream: Option<BatchStream>,
+        host: &HostContext,
+    ) -> Result<Self> {
         agreement::on_options(host, options)?;
         let scratch = &host.resources.scratch;
         let named =
@@ -89,7 +132,10 @@ impl BuildJob {
             values: options.values.as_ref().map(named),
             ..Wanted::default()
         };
-        let input = Input::open(&options.input, &options.reading, &wanted, scratch)?;
+        let input = match stream {
+            Some(stream) => host.open_stream(stream, &options.reading, &wanted)?,
+            None => Input::open(&options.input, &options.reading, &wanted, scratch)?,
+        };
         agreement::on_input(host, input.listing())?;
         input.notes().iter().for_each(|note| host.monitor.note(note));
         let (force, repair) = (options.run.force, options.run.repair);

@@ -29,11 +29,11 @@ const LARGE_SHARD_BYTES: u64 = 256 << 20;
 const SHARD_COUNT_SLACK: u32 = 4;
 
 /// Refuses what is wrong whatever the input, and returns the table's location.
-pub(super) fn check_options(options: &BuildOptions) -> Result<&str> {
+pub(super) fn check_options(options: &BuildOptions, has_stream: bool) -> Result<&str> {
     const EXAMPLE: &str = "as in: keyship build users.csv --key id --to tables/users";
     let LayoutOptions { shards, keyless, index, .. } = options.layout;
     let problem = match &options.to {
-        _ if options.input.is_empty() => format!("no INPUT is named; name a file, a folder or a URL, {EXAMPLE}"),
+        _ if options.input.is_empty() && !has_stream => format!("no INPUT is named; name a file, a folder or a URL, {EXAMPLE}"),
         _ if options.key.is_empty() => format!("--key is missing; name the column to look rows up by, {EXAMPLE}"),
         _ if shards.is_some_and(|count| !(1..=MAX_SHARDS).contains(&count)) => format!("--shards: give a number from 1 to {MAX_SHARDS}"),
 _ if keyless > Some(64) => "--keyless: give a number of bits from 0 to 64".into(),
@@ -88,7 +88,10 @@ impl BuildSetup {
         };
         let base =
             publisher.base().filter(|base| key_types(&base.manifest.plan) == key_types(&plan));
-        plan.shard_count = layout.shards.unwrap_or_else(|| shard_count(input.bytes(), base));
+        plan.shard_count = match layout.shards {
+            Some(count) => count,
+            None => shard_count(input.sampled_bytes()?, base),
+        };
         let mut evidence = None;
         if layout.routing != Some(options::Routing::Full) && plan.shard_count > 1 {
             (plan.routing, evidence) =

@@ -8,6 +8,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use keyship_artifacts::{Error, Result};
+use keyship_input::{BatchStream, Input, InputOptions, StreamLimits, Wanted};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use timely::communication::allocator::ProcessBuilder;
@@ -20,6 +21,8 @@ use crate::cluster::{Cluster, JobFacts};
 use crate::options::{HostList, Resources, RunOptions};
 
 const WATCH_EVERY: Duration = Duration::from_millis(50);
+/// One part in this many of the memory holds an Arrow stream's batches; the rest go to disk.
+const STREAM_SHARE: u64 = 4;
 
 /// This host's part in a job.
 pub(crate) struct HostContext {
@@ -30,6 +33,8 @@ pub(crate) struct HostContext {
     pub(crate) host_count: usize,
     /// The least [`Resources::sorter_bytes`] of any host.
     pub(super) least_sorter_bytes: usize,
+    /// The bytes of an Arrow stream that may be held. They are no part of `resources`.
+    stream_memory: u64,
     /// With several hosts. It then keeps the job's failure, in place of the two fields below.
     pub(crate) cluster: Option<Cluster>,
     failure: OnceLock<Error>,
@@ -66,10 +71,43 @@ impl HostContext {
             index: host_list.map_or(0, |host_list| host_list.me),
             host_count: host_list.map_or(1, |host_list| host_list.addresses.len()),
             least_sorter_bytes,
+            stream_memory: 0,
             cluster,
             failure: OnceLock::new(),
             committing: AtomicBool::new(false),
         })
+    }
+
+    /// As [`HostContext::new`], for a job that reads an Arrow stream. A part of its memory is set
+    /// aside for the stream's batches.
+    pub(crate) fn for_stream(
+        options: &RunOptions,
+        named: &[String],
+        monitor: &Monitor,
+    ) -> Result<Self> {
+        if !named.is_empty() || !options.cluster.hosts.is_empty() {
+            return Err(Error::call(
+                "an Arrow stream cannot go with named inputs or --hosts; leave them out, or save \
+                 the stream as Parquet and name that",
+            ));
+        }
+        let mut host = Self::new(options, &[], monitor)?;
+        host.stream_memory = host.resources.memory / STREAM_SHARE;
+        host.resources.memory -= host.stream_memory;
+        host.least_sorter_bytes = host.resources.sorter_bytes();
+        Ok(host)
+    }
+
+    /// Reads `stream` to its end, unless the job ends first.
+    pub(crate) fn open_stream(
+        &self,
+        stream: BatchStream,
+        options: &InputOptions,
+        wanted: &Wanted,
+    ) -> Result<Input> {
+        let (scratch, memory) = (&self.resources.scratch, self.stream_memory);
+        let limits = StreamLimits { scratch, memory, check: &|| self.check() };
+        Input::open_stream(stream, options, wanted, &limits)
     }
 
     /// Fails on every host unless all have the same `facts`, naming those that differ and then

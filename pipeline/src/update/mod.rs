@@ -16,6 +16,7 @@ mod merge;
 mod net;
 mod read;
 
+use arrow_array::RecordBatchReader;
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Error, Result};
 use keyship_store::{Published, Store, display_location};
@@ -25,12 +26,12 @@ pub use follow::follow;
 use crate::build::agreement;
 use crate::build::version::Committed;
 use crate::dataflow::HostContext;
-use crate::input::ListedFile;
+use crate::input::BatchStream;
 use crate::options::UpdateOptions;
 use crate::publish::{Outcome, PublishOptions, Publisher};
 use crate::{Monitor, Report};
 use job::UpdateAttempt;
-use read::ChangeFiles;
+use read::{ChangeFiles, ChangeSource};
 
 /// Every race has a winner, so this many writers can update a table at once.
 const MOST_RACES: usize = 100;
@@ -52,13 +53,35 @@ const MOST_RACES: usize = 100;
 /// Those of [`build`](crate::build). A change that is late or has no known operation is `FixInput`,
 /// and a table that is absent or keyless is `FixCall`.
 pub fn update(options: &UpdateOptions, monitor: &Monitor) -> Result<Report> {
-    let location = check_options(options)?;
+    run(options, None, monitor)
+}
+
+/// As [`update`], from Arrow batches in place of `options.changes`, which are read as
+/// [`build_from`](crate::build_from) reads them.
+///
+/// # Errors
+/// Those of [`update`]. An error from `reader` is `FixInput`, and nothing is published.
+pub fn update_from(
+    reader: impl RecordBatchReader + Send + 'static,
+    options: &UpdateOptions,
+    monitor: &Monitor,
+) -> Result<Report> {
+    run(options, Some(Box::new(reader)), monitor)
+}
+
+fn run(
+    options: &UpdateOptions,
+    mut stream: Option<BatchStream>,
+    monitor: &Monitor,
+) -> Result<Report> {
+    let location = check_options(options, stream.is_some())?;
+    let new_host = if stream.is_some() { HostContext::for_stream } else { HostContext::new };
     // Kept from one attempt to the next, since a stream can be read only once.
     let mut opened = None;
     for _ in 0..MOST_RACES {
-        let host = HostContext::new(&options.run, &options.changes, monitor)?;
+        let host = new_host(&options.run, &options.changes, monitor)?;
         let committed = agree_on_options(&host, options, false)
-            .and_then(|()| attempt(options, location, &host, &mut opened))
+            .and_then(|()| attempt(options, location, &host, &mut stream, &mut opened))
             .map_err(|error| host.fail(error))?;
         match committed.filter(|committed| !matches!(committed.outcome, Outcome::LostRace(_))) {
             Some(committed) => return Ok(Report::new(committed, monitor)),
@@ -78,12 +101,16 @@ fn attempt(
     options: &UpdateOptions,
     location: &str,
     host: &HostContext,
+    stream: &mut Option<BatchStream>,
     opened: &mut Option<(ChangeFiles, Vec<String>)>,
 ) -> Result<Option<Committed>> {
     let Some((publisher, base)) = &begin(options, location, host)? else { return Ok(None) };
     let (files, applied) = &*match opened {
         Some(opened) => opened,
-        none => none.insert(open(None, options, &base.manifest, host)?),
+        none => {
+            let source = stream.take().map_or(ChangeSource::Files(None), ChangeSource::Stream);
+            none.insert(open(source, options, &base.manifest, host)?)
+        }
     };
     if !files.fit(&base.manifest) {
         return Err(Error::retry(format_args!(
@@ -100,11 +127,11 @@ fn attempt(
 }
 
 /// Refuses what is wrong whatever the changes, and returns the table's location.
-fn check_options(options: &UpdateOptions) -> Result<&str> {
+fn check_options(options: &UpdateOptions, has_stream: bool) -> Result<&str> {
     const EXAMPLE: &str = "as in: keyship update tables/users changes.csv";
     let problem = match options.table.as_deref() {
         None | Some("") => format!("no TABLE is named; name its folder or URL, {EXAMPLE}"),
-        _ if options.changes.is_empty() => {
+        _ if options.changes.is_empty() && !has_stream => {
             format!("no CHANGES are named; name a file, a folder or a URL, {EXAMPLE}")
         }
         _ if options.op_column.is_some() && options.op_column == options.sequence => {
@@ -174,14 +201,14 @@ fn check_updatable(store: &Store, table: &Manifest) -> Result<()> {
     Ok(())
 }
 
-/// Opens the changes, or `only` some of their files, and says what the log will record of them.
+/// Opens the changes, and says what the log will record of them.
 fn open(
-    only: Option<Vec<ListedFile>>,
+    source: ChangeSource,
     options: &UpdateOptions,
     table: &Manifest,
     host: &HostContext,
 ) -> Result<(ChangeFiles, Vec<String>)> {
-    let files = ChangeFiles::open(only, options, table, host)?;
+    let files = ChangeFiles::open(source, options, table, host)?;
     agreement::on_input(host, files.input.listing())?;
     // Only the first host commits. The others need to know no more than that there are files.
     let record =

@@ -14,11 +14,18 @@ use crate::build::encode::Encoder;
 use crate::cells::describe_value;
 use crate::cells::{self, quoted};
 use crate::dataflow::{HostContext, Outbox};
-use crate::input::{Block, Changes, Input, ListedFile, Wanted};
+use crate::input::{BatchStream, Block, Changes, Input, ListedFile, Wanted};
 use crate::options::UpdateOptions;
 
 const DELETES: [&str; 2] = ["delete", "d"];
 const UPSERTS: [&str; 7] = ["upsert", "insert", "update", "u", "i", "c", "r"];
+
+/// Where changes come from.
+pub(super) enum ChangeSource {
+    /// The files that the options name, or only these of them.
+    Files(Option<Vec<ListedFile>>),
+    Stream(BatchStream),
+}
 
 /// Files of changes. Their first columns are the table's.
 pub(super) struct ChangeFiles {
@@ -31,20 +38,25 @@ pub(super) struct ChangeFiles {
 
 impl ChangeFiles {
     pub(super) fn open(
-        only: Option<Vec<ListedFile>>,
+        source: ChangeSource,
         options: &UpdateOptions,
         table: &Manifest,
         host: &HostContext,
     ) -> Result<Self> {
         let markers = options.op_column.iter().chain(&options.sequence).cloned().collect();
+        let only = if let ChangeSource::Files(only) = &source { only.clone() } else { None };
         let wanted = Wanted {
             key: table.plan.key_columns().map(|column| column.name.clone()).collect(),
             values: None,
             types: table.visible_columns(),
             changes: Some(Changes { markers, ignore_extra: options.ignore_extra_columns, only }),
         };
-        let input =
-            Input::open(&options.changes, &options.reading, &wanted, &host.resources.scratch)?;
+        let input = match source {
+            ChangeSource::Files(_) => {
+                Input::open(&options.changes, &options.reading, &wanted, &host.resources.scratch)?
+            }
+            ChangeSource::Stream(stream) => host.open_stream(stream, &options.reading, &wanted)?,
+        };
         input.notes().iter().for_each(|note| host.monitor.note(note));
         let position = |name: &Option<String>| {
             input.columns().iter().position(|column| Some(&column.name) == name.as_ref())

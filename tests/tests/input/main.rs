@@ -3,4 +3,5 @@
 mod files;
 mod json;
 mod parquet;
+mod streams;
 mod text;

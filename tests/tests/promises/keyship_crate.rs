@@ -173,3 +173,21 @@ fn a_program_is_held_to_the_limits_of_the_flags() {
     }
     assert!(!sandbox.path("t").exists());
 }
+
+#[test]
+fn a_program_builds_and_updates_from_arrow_batches() -> Result<()> {
+    use arrow_array::{Int64Array, RecordBatch, RecordBatchIterator};
+    let batches = |ids: Vec<i64>| {
+        let column = std::sync::Arc::new(Int64Array::from(ids));
+        let batch = RecordBatch::try_from_iter([("id", column as _)]).unwrap();
+        RecordBatchIterator::new([Ok(batch.clone())], batch.schema())
+    };
+    let sandbox = Sandbox::new();
+    let (mut build, mut update) = (BuildOptions::default(), UpdateOptions::default());
+    (build.key, build.to) = (vec!["id".into()], Some(sandbox.path("t").display().to_string()));
+    update.table = build.to.clone();
+    let built: Report = keyship::build_from(batches(vec![1, 2]), &build, &Monitor::default())?;
+    let updated: Report = keyship::update_from(batches(vec![3]), &update, &Monitor::default())?;
+    assert_eq!((built.table.rows, updated.table.rows), (2, 3));
+    Ok(())
+}

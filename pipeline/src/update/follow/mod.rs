@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::applied::AppliedLog;
 use super::job::UpdateAttempt;
+use super::read::ChangeSource;
 use crate::dataflow::HostContext;
 use crate::input::{ListedFile, list_files};
 use crate::options::UpdateOptions;
@@ -53,7 +54,7 @@ pub fn follow(
     monitor: &Monitor,
     mut published: impl FnMut(Report) -> Result<()>,
 ) -> Result<()> {
-    let location = super::check_options(options)?;
+    let location = super::check_options(options, false)?;
     let interval = options.interval.unwrap_or(INTERVAL);
     let mut follower = Follower {
         options,
@@ -173,8 +174,12 @@ impl Follower<'_> {
             // A batch's upserts of a key add up to its list, which must not depend on timing.
             self.batch.truncate(1);
         }
-        let (files, applied) =
-            &super::open(Some(self.batch.clone()), options, &base.manifest, host)?;
+        let (files, applied) = &super::open(
+            ChangeSource::Files(Some(self.batch.clone())),
+            options,
+            &base.manifest,
+            host,
+        )?;
         let committed =
             UpdateAttempt { options, publisher, base, files, applied, always_records: true }
                 .run(host)?;
