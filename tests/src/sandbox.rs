@@ -65,7 +65,10 @@ impl Sandbox {
     pub fn command(&self, line: &str) -> Command {
         let deps = std::env::current_exe().unwrap();
         let name = format!("keyship-tests{}", std::env::consts::EXE_SUFFIX);
-        let mut command = Command::new(deps.parent().unwrap().with_file_name(name));
+        // With a build directory of its own, cargo puts the binary elsewhere, and says where.
+        let named = std::env::var_os("CARGO_BIN_EXE_keyship-tests").map(PathBuf::from);
+        let beside = deps.parent().unwrap().with_file_name(name);
+        let mut command = Command::new(named.unwrap_or(beside));
         command.args(line.split_whitespace()).current_dir(self.dir.path()).stdin(Stdio::null());
         command.env_clear().env("HOME", self.dir.path()).env("TMPDIR", self.path("tmp"));
         command.envs(self.env.iter().cloned());
