@@ -65,7 +65,7 @@ pub use update::{follow, update, update_from};
 /// What the binary, the tests and the fuzzers need. No part of the public promise.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::cli::main;
+    pub use crate::cli::{main, run_command};
     pub use crate::cluster::check_greeting;
     pub use crate::input::check_text_splitting;
     pub use crate::publish::location::location_of;

@@ -16,6 +16,11 @@ impl Decimal {
         Self::of_cell(&unscaled.to_le_bytes(), scale)
     }
 
+    /// As [`Decimal::new`], for digits that need up to 256 bits, in two's complement.
+    pub fn from_le_bytes(unscaled: [u8; 32], scale: i8) -> Self {
+        Self { cell: unscaled, scale }
+    }
+
     pub(super) fn of_cell(short: &[u8], scale: i8) -> Self {
         let mut cell = [if short.last().is_some_and(|&top| top >= 0x80) { 0xff } else { 0 }; 32];
         cell[..short.len()].copy_from_slice(short);
@@ -110,6 +115,7 @@ mod tests {
             let decimal = Decimal::new(unscaled, scale);
             assert_eq!(decimal.to_string(), text);
             assert_eq!(decimal.unscaled(), Some(unscaled));
+            assert_eq!(Decimal::from_le_bytes(decimal.cell, scale), decimal);
         }
     }
 }

@@ -100,6 +100,11 @@ impl Command {
 
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
+    ExitCode::from(run_command(std::env::args_os().collect()))
+}
+
+/// Runs the command of `arguments`, the program's name first, and returns its exit status.
+pub fn run_command(arguments: Vec<std::ffi::OsString>) -> u8 {
     let report_panic = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         if !crate::input::panic_is_expected() {
@@ -107,11 +112,11 @@ pub fn main() -> ExitCode {
         }
     }));
     warnings::show();
-    let arguments = config::with_config(&Cli::command(), std::env::args_os().collect());
+    let arguments = config::with_config(&Cli::command(), arguments);
     match arguments.and_then(|arguments| Cli::parse_from(arguments).command.run()) {
-        Ok(status) => ExitCode::from(status as u8),
-        Err(_) if output::reader_has_left() => ExitCode::SUCCESS,
-        Err(error) => ExitCode::from(report(&error)),
+        Ok(status) => status as u8,
+        Err(_) if output::reader_has_left() => 0,
+        Err(error) => report(&error),
     }
 }
 
