@@ -1,38 +1,22 @@
-//! Reads a table's files: small ones whole, large ones in bounded ranges, shards verified.
+//! Reads one of a table's files, or a range of it, and tells a missing file from a refused one.
 
-use std::fmt::Display;
-use std::fs::File;
-use std::io::Write;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
-use keyship_artifacts::manifest::ShardInfo;
-use keyship_artifacts::{Error, ErrorKind, FileHasher, FileInfo, Result, paths};
-use object_store::{GetResult, ObjectStoreExt};
-use tempfile::TempDir;
+use futures::TryStreamExt;
+use keyship_artifacts::{Error, ErrorKind, Result, Version, paths};
+use object_store::{Attribute, GetOptions, GetResult, GetResultPayload, ObjectStoreExt};
 
-use crate::Store;
+use crate::connect::{OnlyTheRange, RangeIgnored};
+use crate::errors::status_of;
+use crate::store::Store;
 
-/// The size of a ranged request that S3's performance guide recommends.
-const RANGE_BYTES: u64 = 8 << 20;
-/// With [`RANGE_BYTES`], the memory that one download takes.
-const RANGES_IN_FLIGHT: usize = 3;
-
-/// A shard's files in a local folder.
-#[derive(Debug)]
-pub struct LocalShard {
-    dir: PathBuf,
-    _download: Option<TempDir>,
-}
-
-impl LocalShard {
-    /// The folder. If it holds a download, it goes when this is dropped.
-    pub fn dir(&self) -> &Path {
-        &self.dir
-    }
+/// Some bytes of a file, and what the reply told of the rest.
+pub(crate) struct RangeReply {
+    pub(crate) bytes: Bytes,
+    /// The file's size, or `None` if the server ignored the range and sent the whole file.
+    pub(crate) file_size: Option<u64>,
 }
 
 impl Store {
@@ -43,12 +27,28 @@ impl Store {
 
     /// The whole file `path` if it is there, which must hold at most `limit` bytes.
     pub async fn read_if_present(&self, path: &str, limit: u64) -> Result<Option<Bytes>> {
-        let Some(file) = self.get(path).await? else { return Ok(None) };
+        /// Bounds what a length that the server merely states makes us allocate.
+        const MOST_RESERVED: u64 = 16 << 20;
+        let Some(file) = self.get(path, GetOptions::new()).await? else { return Ok(None) };
+        let failed = |error| self.error(path, error);
+        let too_large = |size| {
+            Error::damaged(self.place(path), format!("it has {size} bytes, more than {limit}"))
+        };
         if file.meta.size > limit {
-            let cause = format!("it has {} bytes, more than {limit}", file.meta.size);
-            return Err(Error::damaged(self.place(path), cause));
+            return Err(too_large(file.meta.size));
         }
-        file.bytes().await.map(Some).map_err(|error| self.error(path, error))
+        if matches!(file.payload, GetResultPayload::File(..)) {
+            return file.bytes().await.map(Some).map_err(failed);
+        }
+        let mut bytes = Vec::with_capacity(file.meta.size.min(MOST_RESERVED) as usize);
+        let mut pieces = file.into_stream();
+        while let Some(piece) = pieces.try_next().await.map_err(failed)? {
+            bytes.extend_from_slice(&piece);
+            if bytes.len() as u64 > limit {
+                return Err(too_large(bytes.len() as u64));
+            }
+        }
+        Ok(Some(bytes.into()))
     }
 
     /// Exactly the bytes `range` of the file `path`, with one request.
@@ -56,162 +56,110 @@ impl Store {
         if range.is_empty() {
             return Ok(Bytes::new());
         }
-        let bytes = match self.get_range(path, range.clone()).await? {
-            Some(bytes) => bytes,
-            None => self.cut_from_whole(path, range.clone()).await?,
-        };
-        if bytes.len() as u64 != range.end - range.start {
-            return Err(self.too_short(path, range.end));
-        }
-        Ok(bytes)
-    }
-
-    /// Hands the file `path` to `sink` piece by piece, then checks that it was `expected`.
-    pub async fn read_verified(
-        &self,
-        path: &str,
-        expected: FileInfo,
-        mut sink: impl FnMut(&[u8]) -> Result<()>,
-    ) -> Result<()> {
-        let mut hasher = FileHasher::default();
-        let take = |piece: Bytes| {
-            hasher.update(&piece);
-            std::future::ready(sink(&piece))
-        };
-        // A web server may not know ranges, and is asked for the whole file instead.
-        if expected.bytes <= RANGE_BYTES || self.is_web() {
-            let file = self.get(path).await?.ok_or_else(|| self.missing(path))?;
-            check_size(self.place(path), file.meta.size, expected)?;
-            file.into_stream().map_err(|error| self.error(path, error)).try_for_each(take).await?;
-        } else {
-            let size = self.size(path).await?.ok_or_else(|| self.missing(path))?;
-            check_size(self.place(path), size, expected)?;
-            let pieces = stream::iter((0..size).step_by(RANGE_BYTES as usize))
-                .map(|start| self.read_range(path, start..size.min(start + RANGE_BYTES)));
-            pieces.buffered(RANGES_IN_FLIGHT).try_for_each(take).await?;
-        }
-        check_digest(self.place(path), hasher.finish(), expected)
-    }
-
-    /// Downloads and verifies every file of `shard` into the folder `dir`.
-    pub async fn download_shard(&self, shard: &ShardInfo, dir: &Path) -> Result<()> {
-        for (file, expected) in shard.files() {
-            let target = dir.join(file.name());
-            let failed = |error| Error::io(target.display(), &error);
-            let mut output = File::create(&target).map_err(failed)?;
-            let write = |piece: &[u8]| output.write_all(piece).map_err(failed);
-            self.read_verified(&paths::shard_file(shard.id(), file), expected, write).await?;
-        }
-        Ok(())
-    }
-
-    /// The shard's own folder in a local table, or else a verified download under `scratch`.
-    pub async fn local_shard(&self, shard: &ShardInfo, scratch: &Path) -> Result<LocalShard> {
-        if let Some(table) = self.local_dir() {
-            return Ok(LocalShard { dir: table.join(paths::shard(shard.id())), _download: None });
-        }
-        let download = std::fs::create_dir_all(scratch)
-            .and_then(|()| TempDir::with_prefix_in("keyship-shard-", scratch))
-            .map_err(|error| Error::io(scratch.display(), &error))?;
-        self.download_shard(shard, download.path()).await?;
-        Ok(LocalShard { dir: download.path().to_owned(), _download: Some(download) })
-    }
-
-    /// Whether a web server has answered a ranged request with the whole file.
-    pub fn ignores_ranges(&self) -> bool {
-        self.0.ignores_ranges.load(Relaxed)
+        Ok(self.get_range(path, range).await?.bytes)
     }
 
     /// The size of the file `path`, or `None` if it is not there.
     pub async fn size(&self, path: &str) -> Result<Option<u64>> {
-        let file = self.objects().head(&self.object_path(path)).await;
-        Ok(self.if_present(path, file)?.map(|file| file.size))
+        match self.objects().head(&self.object_path(path)).await {
+            // A gateway before a bucket may refuse `HEAD` alone.
+            Err(error) if !self.is_web() && matches!(status_of(&error), Some(403 | 405 | 501)) => {
+                Ok(self.get(path, GetOptions::new()).await?.map(|file| file.meta.size))
+            }
+            file => Ok(self.if_present(path, file).await?.map(|file| file.size)),
+        }
     }
 
     /// The error for a file that a version needs and the store does not have.
     pub fn missing(&self, path: &str) -> Error {
+        let cause = match self.0.forbids_missing_files.load(Relaxed) {
+            true => "missing, or not ours to read (this store answers 403 for both)",
+            false => "missing",
+        };
         let way_out = "if gc took its version, use a newer one, or else rebuild with --repair";
-        Error::new(ErrorKind::FetchAgain, format!("{}: missing; {way_out}", self.place(path)))
+        Error::new(ErrorKind::FetchAgain, format!("{}: {cause}; {way_out}", self.place(path)))
     }
 
-    async fn get(&self, path: &str) -> Result<Option<GetResult>> {
-        self.if_present(path, self.objects().get(&self.object_path(path)).await)
-    }
-
-    /// `None` if the server does not know ranges.
-    async fn get_range(&self, path: &str, range: Range<u64>) -> Result<Option<Bytes>> {
-        if self.0.ignores_ranges.load(Relaxed) {
-            return Ok(None);
+    pub(crate) async fn get(&self, path: &str, options: GetOptions) -> Result<Option<GetResult>> {
+        let end = match &options.range {
+            Some(object_store::GetRange::Bounded(range)) => range.end,
+            _ => 0,
+        };
+        let file = match self.objects().get_opts(&self.object_path(path), options).await {
+            Err(error) if status_of(&error) == Some(416) || self.ends_on_disk_before(path, end) => {
+                return Err(self.too_short(path, end));
+            }
+            file => self.if_present(path, file).await?,
+        };
+        let coding =
+            file.as_ref().and_then(|file| file.attributes.get(&Attribute::ContentEncoding));
+        match coding.map(|coding| &**coding).filter(|_| self.is_web()) {
+            Some(coding @ ("gzip" | "deflate" | "br" | "zstd")) => Err(Error::call(format!(
+                "{}: the server compressed it with {coding}, though asked not to; turn that off \
+                 for the table's files",
+                self.place(path)
+            ))),
+            _ => Ok(file),
         }
-        match self.objects().get_range(&self.object_path(path), range.clone()).await {
-            Err(object_store::Error::NotSupported { .. }) if self.is_web() => {
-                tracing::warn!(
-                    "{self}: the server ignores Range, so files are read from the start"
-                );
-                self.0.ignores_ranges.store(true, Relaxed);
+    }
+
+    pub(crate) async fn get_range(&self, path: &str, range: Range<u64>) -> Result<RangeReply> {
+        let mut options = GetOptions::new().with_range(Some(range.clone()));
+        options.extensions.insert(OnlyTheRange);
+        let file = self.get(path, options).await?.ok_or_else(|| self.missing(path))?;
+        let file_size = file.extensions.get::<RangeIgnored>().is_none().then_some(file.meta.size);
+        let bytes = file.bytes().await.map_err(|error| self.error(path, error))?;
+        if bytes.len() as u64 != range.end - range.start {
+            return Err(self.too_short(path, range.end));
+        }
+        Ok(RangeReply { bytes, file_size })
+    }
+
+    async fn if_present<T>(
+        &self,
+        path: &str,
+        result: object_store::Result<T>,
+    ) -> Result<Option<T>> {
+        match result {
+            Ok(found) => Ok(Some(found)),
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(error)
+                if status_of(&error) == Some(403) && self.forbidden_means_missing().await? =>
+            {
                 Ok(None)
             }
-            Err(error) if starts_past_the_end(&error) => Err(self.too_short(path, range.end)),
-            bytes => self.if_present(path, bytes)?.ok_or_else(|| self.missing(path)).map(Some),
+            Err(error) => Err(self.error(path, error)),
         }
     }
 
-    async fn cut_from_whole(&self, path: &str, range: Range<u64>) -> Result<Bytes> {
-        let mut pieces = self.get(path).await?.ok_or_else(|| self.missing(path))?.into_stream();
-        let (mut wanted, mut at) = (Vec::new(), 0);
-        while at < range.end
-            && let Some(piece) = pieces.try_next().await.map_err(|e| self.error(path, e))?
+    /// To those who may not list it, a bucket answers 403 for a missing file, as does a CDN before
+    /// it. We believe that only while a file of the table can be read, which rules out lapsed
+    /// credentials, and only of a store that answers 403 for a file that no table has.
+    async fn forbidden_means_missing(&self) -> Result<bool> {
+        let is_forbidden =
+            async |path: String| match self.objects().get(&self.object_path(&path)).await {
+                Err(error) if status_of(&error) == Some(403) => Ok(true),
+                Ok(_) | Err(object_store::Error::NotFound { .. }) => Ok(false),
+                Err(error) => Err(self.error(&path, error)),
+            };
+        if is_forbidden(paths::LATEST.into()).await?
+            && is_forbidden(paths::log_entry(Version(1))).await?
         {
-            let within = |offset: u64| offset.saturating_sub(at).min(piece.len() as u64) as usize;
-            wanted.extend_from_slice(&piece[within(range.start)..within(range.end)]);
-            at += piece.len() as u64;
+            return Ok(false);
         }
-        Ok(wanted.into())
+        let known = &self.0.forbids_missing_files;
+        if !known.load(Relaxed) && is_forbidden(paths::log_entry(Version(0))).await? {
+            known.store(true, Relaxed);
+        }
+        Ok(known.load(Relaxed))
     }
 
-    fn if_present<T>(&self, path: &str, result: object_store::Result<T>) -> Result<Option<T>> {
-        match result {
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
-            result => result.map(Some).map_err(|error| self.error(path, error)),
-        }
+    fn ends_on_disk_before(&self, path: &str, end: u64) -> bool {
+        let file = self.local_dir().and_then(|dir| dir.join(path).metadata().ok());
+        file.is_some_and(|file| file.len() < end)
     }
 
     fn too_short(&self, path: &str, end: u64) -> Error {
         Error::damaged(self.place(path), format_args!("it ends before byte {end}"))
     }
-}
-
-/// `object_store` has no variant for this; a server says 416, and a disk says so in words.
-fn starts_past_the_end(error: &object_store::Error) -> bool {
-    let outermost: &(dyn std::error::Error + 'static) = error;
-    let causes = std::iter::successors(Some(outermost), |&cause| cause.source());
-    causes.map(ToString::to_string).any(|text| {
-        text.contains("416 Range Not Satisfiable") || text.contains("Wanted range starting at")
-    })
-}
-
-/// Checks that the local `file` is `expected`.
-pub fn verify_local_file(file: &Path, expected: FileInfo) -> Result<()> {
-    let failed = |error: std::io::Error| match error.kind() {
-        std::io::ErrorKind::NotFound => Error::damaged(file.display(), "it is missing"),
-        _ => Error::io(file.display(), &error),
-    };
-    let mut hasher = FileHasher::default();
-    File::open(file).and_then(|input| hasher.read(input)).map_err(failed)?;
-    check_digest(file.display(), hasher.finish(), expected)
-}
-
-fn check_size(place: impl Display, size: u64, expected: FileInfo) -> Result<()> {
-    if size != expected.bytes {
-        return Err(Error::damaged(place, format!("it has {size} bytes, not {}", expected.bytes)));
-    }
-    Ok(())
-}
-
-fn check_digest(place: impl Display, found: FileInfo, expected: FileInfo) -> Result<()> {
-    check_size(&place, found.bytes, expected)?;
-    if found != expected {
-        return Err(Error::damaged(place, "its digest does not match the manifest's"));
-    }
-    Ok(())
 }

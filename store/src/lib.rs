@@ -8,6 +8,8 @@
 #[cfg(feature = "network")]
 mod connect;
 #[cfg(feature = "network")]
+mod download;
+#[cfg(feature = "network")]
 mod errors;
 #[cfg(feature = "network")]
 mod files;
@@ -17,6 +19,7 @@ pub mod local;
 mod location;
 #[cfg(feature = "network")]
 mod log;
+mod newest;
 #[cfg(feature = "network")]
 mod runtime;
 #[cfg(feature = "network")]
@@ -27,9 +30,9 @@ mod store;
 #[cfg(feature = "network")]
 pub use connect::open_url;
 #[cfg(feature = "network")]
-pub use errors::describe_error;
+pub use download::{Download, Downloader, LocalShard, verify_local_file};
 #[cfg(feature = "network")]
-pub use files::{LocalShard, verify_local_file};
+pub use errors::describe_error;
 #[cfg(feature = "network")]
 pub use location::{check_path, display_location, is_url};
 #[cfg(feature = "network")]

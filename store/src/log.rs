@@ -1,22 +1,17 @@
 //! Reads a table's log: which versions there are, and what each holds.
 //!
-//! The log is listed where the store allows it. Elsewhere it is probed forward from `latest`,
-//! which is only a hint: it may be behind, ahead, damaged or missing.
+//! The log is listed where the store allows it. Elsewhere it is probed forward from the hint in
+//! `latest`. [`newest`] has the rule that compares the two.
 
-use std::io;
-use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
 use keyship_artifacts::{Digest, Error, ErrorKind, Result, Version, paths};
-use object_store::ObjectStoreExt;
 
-use crate::Store;
-
-/// The names in one page of a listing, on every store that we know.
-const LISTING_PAGE: usize = 1000;
+use crate::store::Store;
+use crate::{folder, newest};
 
 /// A version whose manifest is still there.
 #[derive(Clone, Debug, PartialEq)]
@@ -30,47 +25,37 @@ pub struct Published {
 impl Store {
     /// Every version in the log, oldest first, collected ones too. Empty if there is no table.
     pub async fn versions(&self) -> Result<Vec<Version>> {
-        let listed = if self.is_web() { None } else { Some(self.list_log(0, usize::MAX).await) };
+        let listed = if self.is_web() { None } else { Some(self.list_log(None).await) };
         match listed {
             Some(listed) if !self.may_probe(&listed) => listed,
-            denied => {
-                let latest = self.probe_or(denied.and_then(Result::err)).await?;
-                self.versions_up_to(latest).await
+            refused => {
+                let end = async { self.probe(self.hint().await?).await };
+                self.versions_up_to(or_refusal(end.await, refused.and_then(Result::err))?).await
             }
         }
     }
 
-    /// The newest version, or `None` if there is no table. Asking again costs one request.
-    ///
-    /// In a local folder, where looking is free, a lost newest entry is an error, as it is to `Table`.
+    /// The newest version, `None` if there is no table, or an error if the newest entry is lost.
+    /// In a bucket it costs two requests, however long the log is.
     pub async fn latest(&self) -> Result<Option<Version>> {
-        match self.local_dir() {
-            Some(_) => self.checked_latest().await,
-            None => self.end_of_log().await,
-        }
+        newest::find(|| self.hint(), |hint| self.end_from(hint), |path| self.place(path)).await
     }
 
-    /// The newest version, unless the hint shows that a newer one has lost its entry.
+    /// [`Store::latest`].
     pub async fn checked_latest(&self) -> Result<Option<Version>> {
-        // Read first: the hint is written after its entry. Only a replica's ever moves back.
-        let hint = Version(self.hint().await?);
-        let end = self.end_of_log().await?;
-        if end.is_some_and(|end| end < hint) && self.hint().await? == hint.0 {
-            let cause = format!("it is missing, though {} names it", self.place(paths::LATEST));
-            return Err(Error::damaged(self.place(&paths::log_entry(hint)), cause));
-        }
-        Ok(end)
+        self.latest().await
     }
 
-    /// The highest version in the log, whatever the hint says.
+    /// The highest version that has an entry, even if a higher one has lost its own.
     pub async fn end_of_log(&self) -> Result<Option<Version>> {
-        let listed = if self.is_web() { None } else { Some(self.list_latest().await) };
-        let latest = match listed {
-            Some(listed) if !self.may_probe(&listed) => listed?,
-            denied => self.probe_or(denied.and_then(Result::err)).await?,
-        };
-        self.0.newest_seen.store(latest.map_or(0, |version| version.0), Relaxed);
-        Ok(latest)
+        let has_looked = self.0.newest_seen.load(Relaxed) > 0 && !self.is_web();
+        self.end_from(if has_looked { None } else { self.hint().await? }).await
+    }
+
+    /// The highest number that was ever given to a version, whether or not its entry is lost.
+    pub async fn highest_number(&self) -> Result<Option<Version>> {
+        let hint = self.hint().await?;
+        Ok(self.end_from(hint).await?.max(hint))
     }
 
     /// The log entry of `version`.
@@ -144,42 +129,43 @@ impl Store {
         Error::new(ErrorKind::FetchAgain, message)
     }
 
-    async fn list_latest(&self) -> Result<Option<Version>> {
-        let mut from = self.0.newest_seen.load(Relaxed);
-        if from == 0 && self.local_dir().is_none() {
-            let first_page = self.list_log(0, LISTING_PAGE).await?;
-            if first_page.len() < LISTING_PAGE {
-                return Ok(first_page.last().copied());
-            }
-            from = self.hint().await?;
-        }
-        match self.list_log(from, usize::MAX).await?.last() {
-            // The table was made anew, or the hint is wrong.
-            None if from > 0 => Ok(self.list_log(0, usize::MAX).await?.last().copied()),
-            latest => Ok(latest.copied()),
+    /// The highest entry, looked for from the hint or from the last look, whichever is higher.
+    async fn end_from(&self, hint: Option<Version>) -> Result<Option<Version>> {
+        let seen = Some(Version(self.0.newest_seen.load(Relaxed))).filter(|seen| seen.0 > 0);
+        let start = hint.max(seen);
+        let listed = if self.is_web() { None } else { Some(self.list_end(start).await) };
+        let end = match listed {
+            Some(listed) if !self.may_probe(&listed) => listed?,
+            refused => or_refusal(self.probe(start).await, refused.and_then(Result::err))?,
+        };
+        self.0.newest_seen.store(end.map_or(0, |version| version.0), Relaxed);
+        Ok(end)
+    }
+
+    async fn list_end(&self, start: Option<Version>) -> Result<Option<Version>> {
+        match self.list_log(start).await?.pop() {
+            // The table was made anew, or has lost an entry.
+            None if start.is_some() => Ok(self.list_log(None).await?.pop()),
+            end => Ok(end),
         }
     }
 
-    /// The first `limit` versions from `from` on, in order.
-    async fn list_log(&self, from: u64, limit: usize) -> Result<Vec<Version>> {
-        let mut versions: Vec<Version> = match self.local_dir() {
-            Some(dir) => list_local(&dir.join(paths::LOG)).map_err(|e| Error::io(self, &e))?,
-            None => {
-                let log = self.object_path(paths::LOG);
-                let listing = match from.checked_sub(1).map(Version).map(paths::log_entry) {
-                    Some(last) => {
-                        self.objects().list_with_offset(Some(&log), &self.object_path(&last))
-                    }
-                    None => self.objects().list(Some(&log)),
-                };
-                let versions = listing.try_filter_map(|file| {
-                    let name = self.table_path(&file.location).strip_prefix("log/");
-                    std::future::ready(Ok(name.and_then(paths::version_of)))
-                });
-                let versions = versions.take(limit).try_collect().await;
-                versions.map_err(|error| self.error(paths::LOG, error))?
-            }
+    /// The versions in order. A bucket leaves out those before `start`.
+    async fn list_log(&self, start: Option<Version>) -> Result<Vec<Version>> {
+        if let Some(dir) = self.local_dir() {
+            return folder::versions(dir);
+        }
+        let log = self.object_path(paths::LOG);
+        let listing = match start.map(|start| paths::log_entry(Version(start.0 - 1))) {
+            Some(before) => self.objects().list_with_offset(Some(&log), &self.object_path(&before)),
+            None => self.objects().list(Some(&log)),
         };
+        let versions = listing.try_filter_map(|file| {
+            let name = self.table_path(&file.location).strip_prefix("log/");
+            std::future::ready(Ok(name.and_then(paths::version_of)))
+        });
+        let mut versions: Vec<_> =
+            versions.try_collect().await.map_err(|error| self.error(paths::LOG, error))?;
         versions.sort_unstable();
         Ok(versions)
     }
@@ -189,22 +175,14 @@ impl Store {
         self.local_dir().is_none() && listed.as_ref().is_err_and(|e| e.kind() == ErrorKind::FixCall)
     }
 
-    /// Probes, and returns the error of a refused listing unless that finds a version.
-    async fn probe_or(&self, refusal: Option<Error>) -> Result<Option<Version>> {
-        match (self.probe().await, refusal) {
-            (Ok(None) | Err(_), Some(refusal)) => Err(refusal),
-            (probed, _) => probed,
-        }
-    }
-
-    async fn probe(&self) -> Result<Option<Version>> {
-        for start in [self.hint().await?, 1] {
-            if start > 0 && self.has_entry(start).await? {
+    /// The last of the entries that follow `start`, or if that has none, the first version.
+    async fn probe(&self, start: Option<Version>) -> Result<Option<Version>> {
+        for Version(start) in start.into_iter().chain([Version(1)]) {
+            if self.has_entry(start).await? {
                 return Ok(Some(Version(self.last_of_run(start, u64::checked_add).await?)));
             }
         }
-        // A 403 passed for a missing file so far. With nothing readable, it is the cause.
-        Ok(self.entry_if_present(Version(1)).await?.map(|entry| entry.version))
+        Ok(None)
     }
 
     /// The versions up to `latest` without a gap, which in all but a replica start at 1.
@@ -219,7 +197,8 @@ impl Store {
         Ok((first.max(latest.saturating_sub(MOST))..=latest).map(Version).collect())
     }
 
-    /// The far end of the entries that follow `found` in one direction: doubles, then halves.
+    /// The far end of the entries that follow `found` in one direction. The step doubles until it
+    /// misses, and then halves.
     async fn last_of_run(&self, mut found: u64, go: fn(u64, u64) -> Option<u64>) -> Result<u64> {
         let (mut step, mut growing) = (1u64, true);
         while step > 0 {
@@ -234,34 +213,25 @@ impl Store {
 
     async fn has_entry(&self, version: u64) -> Result<bool> {
         let path = paths::log_entry(Version(version));
-        match self.objects().head(&self.object_path(&path)).await {
-            Ok(_) => Ok(true),
-            Err(error) if looks_absent(&error) => Ok(false),
-            Err(error) => Err(self.error(&path, error)),
-        }
+        Ok(self.read_if_present(&path, MAX_MANIFEST_BYTES).await?.is_some())
     }
 
-    /// The number in `latest`, or 0.
-    async fn hint(&self) -> Result<u64> {
-        match self.read_if_present(paths::LATEST, 32).await {
-            Ok(Some(text)) => Ok(String::from_utf8_lossy(&text).trim().parse().unwrap_or(0)),
-            Err(error) if error.kind() == ErrorKind::Retry => Err(error),
-            _ => Ok(0),
+    /// The version that `latest` names, unless it is missing or holds no number.
+    async fn hint(&self) -> Result<Option<Version>> {
+        if let Some(dir) = self.local_dir() {
+            return Ok(folder::hint(dir));
+        }
+        match self.read_if_present(paths::LATEST, newest::MAX_HINT_BYTES).await {
+            Err(too_long) if too_long.kind() == ErrorKind::FetchAgain => Ok(None),
+            bytes => Ok(bytes?.and_then(|bytes| newest::parse_hint(&bytes))),
         }
     }
 }
 
-/// To those who may not list it, a bucket answers 403 for a missing file, as does a CDN before it.
-fn looks_absent(error: &object_store::Error) -> bool {
-    matches!(error, object_store::Error::NotFound { .. })
-        || error.to_string().contains("403 Forbidden")
-}
-
-fn list_local(log: &Path) -> io::Result<Vec<Version>> {
-    let files = match std::fs::read_dir(log) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-        files => files?,
-    };
-    let versions = files.map(|file| Ok(file?.file_name().to_str().and_then(paths::version_of)));
-    versions.filter_map(Result::transpose).collect()
+/// If probing finds nothing either, the refusal of the listing is the better explanation.
+fn or_refusal(probed: Result<Option<Version>>, refusal: Option<Error>) -> Result<Option<Version>> {
+    match (probed, refusal) {
+        (Ok(None), Some(refusal)) => Err(refusal),
+        (probed, _) => probed,
+    }
 }

@@ -7,6 +7,9 @@ use std::time::Duration;
 
 use keyship_artifacts::{Error, Result};
 
+/// A shorter value of a secret's variable is a switch, such as `true`.
+pub(crate) const SHORTEST_SECRET: usize = 8;
+
 /// Names and values. An empty value counts as unset, as it does for the cloud vendors' tools.
 #[derive(Clone)]
 pub struct Settings(BTreeMap<String, String>);
@@ -72,7 +75,8 @@ impl Settings {
     /// The values that no message may show.
     pub(crate) fn secrets(&self) -> Vec<String> {
         let is_secret = |name: &str| ["SECRET", "TOKEN", "KEY"].iter().any(|w| name.contains(w));
-        let secrets = self.0.iter().filter(|(name, value)| is_secret(name) && value.len() >= 8);
+        let secrets =
+            self.0.iter().filter(|(name, value)| is_secret(name) && value.len() >= SHORTEST_SECRET);
         secrets.map(|(_, value)| value.clone()).collect()
     }
 

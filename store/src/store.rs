@@ -12,23 +12,23 @@ use object_store::multipart::MultipartStore;
 use object_store::path::Path as ObjectPath;
 
 use crate::connect::{Connection, connect};
-use crate::describe_error;
+use crate::errors::describe_error;
 use crate::location::{display_location, local_path};
 use crate::settings::Settings;
 
 /// The root of one table. Paths given to it are those of [`keyship_artifacts::paths`].
 #[derive(Clone)]
-pub struct Store(pub(crate) Arc<Root>);
+pub struct Store(pub(crate) Arc<SharedState>);
 
-pub(crate) struct Root {
+pub(crate) struct SharedState {
     connection: Connection,
     shown: String,
     local_dir: Option<PathBuf>,
     lease_lifetime: Duration,
     /// The newest version seen, from which the next look at the log starts.
     pub(crate) newest_seen: AtomicU64,
-    /// Set once a web server has answered a ranged request with the whole file.
-    pub(crate) ignores_ranges: AtomicBool,
+    /// Set once the store has answered 403 for a file that no table has.
+    pub(crate) forbids_missing_files: AtomicBool,
 }
 
 impl Store {
@@ -69,10 +69,16 @@ impl Store {
         local_dir: Option<PathBuf>,
         lease_lifetime: Duration,
     ) -> Self {
-        let (newest_seen, ignores_ranges) = Default::default();
-        let root =
-            Root { connection, shown, local_dir, lease_lifetime, newest_seen, ignores_ranges };
-        Self(Arc::new(root))
+        let (newest_seen, forbids_missing_files) = Default::default();
+        let state = SharedState {
+            connection,
+            shown,
+            local_dir,
+            lease_lifetime,
+            newest_seen,
+            forbids_missing_files,
+        };
+        Self(Arc::new(state))
     }
 
     /// The table's directory, if it is on a file system.

@@ -57,6 +57,8 @@ pub enum Fault {
     Status(u16),
     /// It is answered with this status and body.
     Answer(u16, String),
+    /// It is refused with this status, and told that the bucket is in this region.
+    WrongRegion(u16, &'static str),
     /// It is refused with 503 SlowDown.
     Throttle,
     /// The connection is closed, and the request has no effect.
@@ -88,7 +90,7 @@ struct State {
     requests: Mutex<Vec<Request>>,
     hook: Mutex<Option<Hook>>,
     /// S3 applies each request whole, which `s3s-fs` alone does not.
-    turn: tokio::sync::RwLock<()>,
+    atomicity: tokio::sync::RwLock<()>,
 }
 
 impl S3Server {
@@ -100,9 +102,9 @@ impl S3Server {
         let mut signed = service();
         signed.set_auth(s3s::auth::SimpleAuth::from_single(ACCESS_KEY, SECRET_KEY));
         signed.set_access(AnyoneMayGet);
-        let (requests, hook, turn) = Default::default();
+        let (requests, hook, atomicity) = Default::default();
         let (signed, unchecked) = (signed.build(), service().build());
-        let state = Arc::new(State { signed, unchecked, requests, hook, turn });
+        let state = Arc::new(State { signed, unchecked, requests, hook, atomicity });
 
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
@@ -247,6 +249,11 @@ async fn answer(
         None => state.serve(&state.signed, request).await,
         Some(Fault::Status(status)) => Ok(refusal(status, "InjectedFault")),
         Some(Fault::Answer(status, body)) => Ok(respond(status, body)),
+        Some(Fault::WrongRegion(status, region)) => {
+            let mut response = respond(status, String::new());
+            response.headers_mut().insert("x-amz-bucket-region", region.parse().unwrap());
+            Ok(response)
+        }
         Some(Fault::Throttle) => Ok(refusal(503, "SlowDown")),
         Some(Fault::Reset) => closed(),
         Some(Fault::LostReply) => state.serve(&state.signed, request).await.and(closed()),
@@ -275,9 +282,9 @@ impl State {
         service: &S3Service,
         request: s3s::HttpRequest,
     ) -> io::Result<Response<Body>> {
-        let _turn = match request.method().is_safe() {
-            true => (Some(self.turn.read().await), None),
-            false => (None, Some(self.turn.write().await)),
+        let _guard = match request.method().is_safe() {
+            true => (Some(self.atomicity.read().await), None),
+            false => (None, Some(self.atomicity.write().await)),
         };
         service.call(request).await.map_err(|error| io::Error::other(format!("{error:?}")))
     }

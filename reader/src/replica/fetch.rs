@@ -8,13 +8,12 @@ use std::sync::Arc;
 
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
-use keyship_artifacts::{Digest, Error, FileInfo, Result, paths};
+use keyship_artifacts::{Digest, Error, FileInfo, Result};
 use keyship_store::folder::Subset;
 use keyship_store::local::{failed_at, names_in};
-use keyship_store::verify_local_file;
+use keyship_store::{Download, verify_local_file};
 
 use super::cache::{Writer, flush};
-use super::download::{Job, download};
 use super::uplink::Uplink;
 
 /// The work of bringing one version into the folder.
@@ -54,17 +53,12 @@ impl Fetch<'_> {
         self.jobs(shard).map(|job| job.bytes - job.done()).fold(0, u64::saturating_add)
     }
 
-    fn jobs(&self, shard: &ShardInfo) -> impl Iterator<Item = Job> {
-        shard.files().map(|(file, info)| Job {
-            path: paths::shard_file(shard.id(), file),
-            target: self.writer.staged(shard.id()).join(file.name()),
-            bytes: info.bytes,
-            digest: Some(info.digest),
-        })
+    fn jobs(&self, shard: &ShardInfo) -> impl Iterator<Item = Download> {
+        Download::of_shard(shard, &self.writer.staged(shard.id())).into_iter()
     }
 
     fn download_whole(&self, shards: &[&ShardInfo]) -> Result<()> {
-        download(self.uplink, &shards.iter().flat_map(|shard| self.jobs(shard)).collect::<Vec<_>>())
+        self.uplink.download(&shards.iter().flat_map(|shard| self.jobs(shard)).collect::<Vec<_>>())
     }
 
     /// Keeps what earlier attempts left of `shards`, and nothing else.
@@ -92,7 +86,9 @@ impl Fetch<'_> {
                 known.entry(info.digest).or_default().insert(path);
             }
         }
-        for Job { target, bytes, digest, .. } in lacking.iter().flat_map(|shard| self.jobs(shard)) {
+        for Download { target, bytes, digest, .. } in
+            lacking.iter().flat_map(|shard| self.jobs(shard))
+        {
             self.uplink.go_on()?;
             let Some(digest) = digest else { continue };
             let is_sound =

@@ -5,7 +5,6 @@
 
 mod builder;
 mod cache;
-mod download;
 mod fetch;
 mod follower;
 mod patches;

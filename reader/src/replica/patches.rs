@@ -12,11 +12,11 @@ use keyship_artifacts::log::{LogEntry, PatchInfo};
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
 use keyship_artifacts::shard::Scheme;
 use keyship_artifacts::{Digest, Error, Result, Version, paths};
+use keyship_store::Download;
 use keyship_store::folder::{Access, MappedShard, load_scheme, patch};
 use keyship_store::local::failed_at;
 
 use super::cache::flush;
-use super::download::{Job, download};
 use super::fetch::Fetch;
 
 /// Each step rewrites the whole shard, so a longer chain costs more time than its bytes save.
@@ -65,7 +65,7 @@ impl Fetch<'_> {
         }
         chains.retain(|chain| chain.steps.iter().all(|(patch, _)| shapes.contains_key(&patch.to)));
         let steps = chains.iter().flat_map(|chain| &chain.steps);
-        download(self.uplink, &steps.map(|(patch, _)| self.job(patch)).collect::<Vec<_>>())?;
+        self.uplink.download(&steps.map(|(patch, _)| self.job(patch)).collect::<Vec<_>>())?;
 
         let mut made = std::collections::HashSet::new();
         for chain in &chains {
@@ -134,9 +134,14 @@ impl Fetch<'_> {
         }
     }
 
-    fn job(&self, patch: &PatchInfo) -> Job {
+    fn job(&self, patch: &PatchInfo) -> Download {
         let target = self.writer.incoming().join(format!("{}-{}", patch.from, patch.to));
-        Job { path: paths::patch(patch.from, patch.to), target, bytes: patch.bytes, digest: None }
+        Download {
+            path: paths::patch(patch.from, patch.to),
+            target,
+            bytes: patch.bytes,
+            digest: None,
+        }
     }
 
     fn apply(&self, chain: &Chain<'_>, shapes: &Shapes) -> Result<()> {

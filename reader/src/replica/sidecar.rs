@@ -40,6 +40,8 @@ impl Sidecar {
     /// Tells any thread the bytes downloaded so far, and what the running download makes of that.
     pub fn meter(&self) -> impl Fn() -> (u64, u64) + Send + Sync + use<> {
         let uplink: Arc<Uplink> = self.0.uplink();
-        move || (uplink.downloaded.load(Relaxed), uplink.expected.load(Relaxed))
+        move || {
+            (uplink.downloader.downloaded.load(Relaxed), uplink.downloader.expected.load(Relaxed))
+        }
     }
 }

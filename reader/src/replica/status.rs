@@ -35,7 +35,7 @@ impl ReplicaStatus {
             newest_seen: health.newest_seen.map(|version| version.0),
             last_contact: health.last_contact,
             last_error: health.last_error.clone(),
-            bytes_downloaded: uplink.downloaded.load(Relaxed),
+            bytes_downloaded: uplink.downloader.downloaded.load(Relaxed),
         }
     }
 }

@@ -3,8 +3,9 @@
 use keyship_artifacts::{Error, Result};
 use object_store::azure::{AzureConfigKey as Key, MicrosoftAzure, MicrosoftAzureBuilder};
 
+use super::options::{bad_settings, check_endpoint, client_options, retry_config};
+use super::refresh::refreshing;
 use super::transport::Transport;
-use super::{bad_settings, check_endpoint, client_options, retry_config};
 use crate::settings::{Settings, is_on};
 
 const NO_CREDENTIALS: &str = "no credentials; set AZURE_STORAGE_ACCOUNT_NAME with \
@@ -18,8 +19,7 @@ pub(super) fn connect(container_url: &str, settings: &Settings) -> Result<Micros
     let mut builder = MicrosoftAzureBuilder::new()
         .with_url(container_url)
         .with_retry(retry_config(settings)?)
-        .with_client_options(client_options(settings, endpoint)?)
-        .with_http_connector(Transport::new(settings));
+        .with_client_options(client_options(settings, endpoint)?);
     for (key, value) in settings.keys("AZURE_") {
         builder = builder.with_config(key, value);
     }
@@ -40,6 +40,9 @@ pub(super) fn connect(container_url: &str, settings: &Settings) -> Result<Micros
         () if settings.allows_instance_metadata() => "managed_identity",
         () => return Err(Error::call(NO_CREDENTIALS)),
     };
-    let builder = builder.with_config(Key::CredentialType, source);
-    builder.build().map_err(|error| bad_settings(error, settings))
+    let transport = Transport::new(settings).with_secret_query(source == "sas_token");
+    let builder = builder.with_config(Key::CredentialType, source).with_http_connector(transport);
+    let failed = |error| bad_settings(error, settings);
+    let client = builder.clone().build().map_err(failed)?;
+    builder.with_credentials(refreshing(client.credentials().clone())).build().map_err(failed)
 }

@@ -1,10 +1,14 @@
 //! Google Cloud Storage, configured by the `GOOGLE_*` variables and `gcloud`'s own login.
 
+use std::path::PathBuf;
+
 use keyship_artifacts::{Error, Result};
 use object_store::gcp::{GoogleCloudStorage, GoogleCloudStorageBuilder, GoogleConfigKey as Key};
 
+use super::google_external;
+use super::options::{bad_settings, check_endpoint, client_options, retry_config};
+use super::refresh::refreshing;
 use super::transport::Transport;
-use super::{bad_settings, check_endpoint, client_options, retry_config};
 use crate::settings::Settings;
 
 const NO_CREDENTIALS: &str = "no credentials; set GOOGLE_APPLICATION_CREDENTIALS, run `gcloud auth \
@@ -21,20 +25,23 @@ pub(super) fn connect(bucket: &str, settings: &Settings) -> Result<GoogleCloudSt
     for (key, value) in settings.keys("GOOGLE_") {
         builder = builder.with_config(key, value);
     }
-    let sources = [
-        Key::ServiceAccount,
-        Key::ServiceAccountKey,
-        Key::ApplicationCredentials,
-        Key::BearerToken,
-    ];
-    let given = sources.iter().any(|key| builder.get_config_value(key).is_some());
-    if !given && !settings.is_on("GOOGLE_SKIP_SIGNATURE") {
+    let failed = |error| bad_settings(error, settings);
+    builder = builder.with_bucket_name(bucket);
+    let keys = [Key::ServiceAccount, Key::ServiceAccountKey, Key::BearerToken];
+    if settings.is_on("GOOGLE_SKIP_SIGNATURE") {
+        builder = builder.with_bearer_token("");
+    } else if keys.iter().all(|key| builder.get_config_value(key).is_none()) {
+        let named = builder.get_config_value(&Key::ApplicationCredentials).map(PathBuf::from);
         let login = settings.in_home(".config/gcloud/application_default_credentials.json");
-        match login.filter(|file| file.exists()) {
-            Some(file) => builder = builder.with_application_credentials(file.to_string_lossy()),
-            None if settings.allows_instance_metadata() => {}
+        builder = match named.or(login.filter(|file| file.exists())) {
+            Some(file) => match google_external::load(&file, settings)? {
+                Some(account) => return builder.with_credentials(account).build().map_err(failed),
+                None => builder.with_application_credentials(file.to_string_lossy()),
+            },
+            None if settings.allows_instance_metadata() => builder,
             None => return Err(Error::call(NO_CREDENTIALS)),
-        }
+        };
     }
-    builder.with_bucket_name(bucket).build().map_err(|error| bad_settings(error, settings))
+    let client = builder.clone().build().map_err(failed)?;
+    builder.with_credentials(refreshing(client.credentials().clone())).build().map_err(failed)
 }

@@ -4,27 +4,34 @@
 //! credentials. Each vendor's file therefore picks the source itself, or fails at once.
 
 mod aws;
-mod aws_expiring;
+mod aws_issuers;
 mod aws_profile;
-mod aws_role;
+mod aws_region;
 mod azure;
 mod google;
+mod google_external;
+mod options;
+mod redirects;
+mod refresh;
+mod replies;
+mod tokens;
 mod transport;
 mod web;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use keyship_artifacts::{Error, Result};
+use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
 use object_store::multipart::MultipartStore;
 use object_store::path::Path;
-use object_store::{BackoffConfig, ClientOptions, ObjectStore, RetryConfig};
 
+use self::options::is_name_byte;
+pub(crate) use self::replies::{OnlyTheRange, RangeIgnored};
 use crate::location::{display_location, local_path, object_path, split_url};
 use crate::settings::Settings;
 
-/// A client and a place in it.
+/// A client, and a table's path in its store.
 pub(crate) struct Connection {
     pub(crate) objects: Arc<dyn ObjectStore>,
     /// Uploads in parts, whose ids can be noted down and aborted by another process.
@@ -59,7 +66,8 @@ pub(crate) fn connect(location: &str, settings: &Settings) -> Result<Connection>
 fn connect_url(url: &str, settings: &Settings) -> Result<Connection> {
     let (scheme, rest) = split_url(url).unwrap_or_default();
     if scheme == "http" || scheme == "https" {
-        return web::connect(url, settings);
+        let (client, path) = web::connect(url, settings)?;
+        return Ok(Connection { objects: Arc::new(client), multipart: None, path, is_web: true });
     }
     if !display_location(url).ends_with(rest) {
         return Err(Error::call("a bucket's URL takes no credentials; set them as variables"));
@@ -78,43 +86,6 @@ fn connect_url(url: &str, settings: &Settings) -> Result<Connection> {
         }
         _ => Err(Error::call("unknown scheme; use a directory, s3://, gs://, az:// or https://")),
     }
-}
-
-fn is_name_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)
-}
-
-/// Checks an address from the setting `name`, since `object_store` panics on a bad one.
-fn check_endpoint(name: &str, endpoint: &str) -> Result<()> {
-    let usable = url::Url::parse(endpoint).is_ok_and(|url| url.scheme().starts_with("http"))
-        && endpoint.contains("://")
-        && endpoint.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"<>`\\{}".contains(&byte));
-    usable.then_some(()).ok_or_else(|| {
-        Error::call(format!("{name} is not a URL; write it as https://HOST or http://HOST:PORT"))
-    })
-}
-
-fn retry_config(settings: &Settings) -> Result<RetryConfig> {
-    let backoff = BackoffConfig {
-        init_backoff: Duration::from_millis(50),
-        max_backoff: Duration::from_secs(5),
-        base: 3.0,
-    };
-    let max_retries = settings.retries()?;
-    Ok(RetryConfig { backoff, max_retries, retry_timeout: settings.timeout()? * 6 })
-}
-
-/// A request times out when it stalls, not when it is long. Plain HTTP is spoken only where
-/// the user's own `endpoint` asks for it.
-fn client_options(settings: &Settings, endpoint: Option<&str>) -> Result<ClientOptions> {
-    let plain = endpoint.and_then(split_url).is_some_and(|(scheme, _)| scheme == "http");
-    let options = ClientOptions::new().with_allow_http(plain).with_timeout_disabled();
-    Ok(options.with_read_timeout(settings.timeout()?))
-}
-
-/// A builder's complaint about its settings, which may quote one of them.
-fn bad_settings(error: object_store::Error, settings: &Settings) -> Error {
-    Error::call(transport::redact(error.to_string(), &settings.secrets()))
 }
 
 #[cfg(test)]

@@ -1,28 +1,32 @@
 //! The layer under every client, which sees each request and each answer.
 //!
-//! It makes every broken connection worth a retry, and cuts a refusal down to its code and
-//! message: S3 echoes the whole request, session token included, in some of them.
+//! It decides what is worth a retry, and cuts a refusal down to its status, code and message:
+//! S3 echoes the whole request, session token included, in some of them.
 
 use std::error::Error as StdError;
-use std::fmt;
-
 use std::sync::{Arc, OnceLock};
+use std::{fmt, io};
 
 use async_trait::async_trait;
 use futures::StreamExt;
+use http::header::{ACCEPT_ENCODING, AUTHORIZATION};
+use http::response::Parts;
 use keyship_artifacts::Error;
 use object_store::client::{
-    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse,
-    HttpResponseBody, HttpService, ReqwestConnector,
+    ClientConfigKey, HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest,
+    HttpResponse, HttpResponseBody, HttpService, ReqwestConnector,
 };
 use object_store::{ClientOptions, HeaderValue};
 
-use crate::on_runtime;
-use crate::settings::Settings;
+use super::redirects::Redirecting;
+use super::replies::Expected;
+use crate::errors::{Refusal, innermost};
+use crate::runtime::on_runtime;
+use crate::settings::{SHORTEST_SECRET, Settings, is_on};
 
-/// What a web URL carries besides its place. It is added here, where no message can quote it.
+/// The password and the query of a web URL. They are added here, where no message can quote them.
 #[derive(Clone, Default)]
-pub(super) struct Login {
+pub(super) struct WebLogin {
     pub(super) authorization: Option<HeaderValue>,
     pub(super) query: Option<String>,
 }
@@ -30,21 +34,60 @@ pub(super) struct Login {
 /// Makes the HTTP clients of one store.
 #[derive(Clone)]
 pub(super) struct Transport {
-    secrets: Arc<[String]>,
-    login: Login,
+    settings: Arc<Settings>,
+    /// Present for a plain web server.
+    web: Option<WebLogin>,
+    /// `object_store`'s client tells the target of a redirect the whole URL, as `Referer`, and
+    /// sends `Authorization` again at a second redirect. A secret URL must not go through it.
+    follows_redirects_itself: bool,
 }
 
 impl Transport {
     pub(super) fn new(settings: &Settings) -> Self {
-        Self { secrets: settings.secrets().into(), login: Login::default() }
+        Self { settings: Arc::new(settings.clone()), web: None, follows_redirects_itself: false }
     }
 
-    pub(super) fn with_login(self, login: Login) -> Self {
-        Self { login, ..self }
+    pub(super) fn for_web(self, login: WebLogin) -> Self {
+        Self { web: Some(login), follows_redirects_itself: true, ..self }
+    }
+
+    /// For a client that signs its requests in their URLs.
+    pub(super) fn with_secret_query(self, has_secret_query: bool) -> Self {
+        Self { follows_redirects_itself: has_secret_query, ..self }
     }
 
     pub(super) fn client(&self, options: ClientOptions) -> HttpClient {
         HttpClient::new(Service { transport: self.clone(), options, client: OnceLock::new() })
+    }
+
+    fn build_client(&self, options: &ClientOptions) -> Result<HttpClient, Box<dyn StdError>> {
+        if !self.follows_redirects_itself {
+            return Ok(ReqwestConnector::default().connect(options)?);
+        }
+        use ClientConfigKey as Key;
+        let get = |key| options.get_config_value(&key);
+        let on = |key| get(key).is_some_and(|value| is_on(&value));
+        let timeout = self.settings.timeout()?;
+        let mut builder = reqwest::Client::builder()
+            .redirect(reqwest::redirect::Policy::none())
+            .user_agent(concat!("keyship/", env!("CARGO_PKG_VERSION")))
+            .http1_only()
+            .https_only(!on(Key::AllowHttp))
+            .danger_accept_invalid_certs(on(Key::AllowInvalidCertificates))
+            .connect_timeout(timeout)
+            .read_timeout(timeout);
+        if let Some(url) = get(Key::ProxyUrl) {
+            let excluded = get(Key::ProxyExcludes).and_then(|x| reqwest::NoProxy::from_string(&x));
+            builder = builder.proxy(reqwest::Proxy::all(url)?.no_proxy(excluded));
+        }
+        let pem = get(Key::ProxyCaCertificate);
+        let authority =
+            pem.map(|pem| reqwest::Certificate::from_pem(pem.as_bytes())).transpose()?;
+        builder = match on(Key::NoSystemCertificates) {
+            true => builder.tls_certs_only(authority),
+            false => builder.tls_certs_merge(authority),
+        };
+        Ok(HttpClient::new(Redirecting(HttpClient::new(builder.build()?))))
     }
 }
 
@@ -71,7 +114,7 @@ struct Service {
 impl Service {
     fn client(&self, request: &HttpRequest) -> Result<&HttpClient, HttpError> {
         let client = self.client.get_or_init(|| {
-            let connect = |options| ReqwestConnector::default().connect(options);
+            let connect = |options| self.transport.build_client(options);
             let without_certificates = self.options.clone().with_no_system_certificates(true);
             // Plain HTTP needs them only for a redirect, which a local server does not send.
             let is_plain = request.uri().scheme_str() == Some("http");
@@ -81,7 +124,8 @@ impl Service {
                 _ => connect(&self.options),
             };
             client.map_err(|error| {
-                let cause = redact(innermost(&error), &self.transport.secrets);
+                let secrets = self.transport.settings.secrets();
+                let cause = redact(innermost(&*error).to_string(), &secrets);
                 Error::call(format!("cannot set up HTTP: {cause}; are CA certificates installed?"))
             })
         });
@@ -89,9 +133,9 @@ impl Service {
     }
 
     fn log_in(&self, request: &mut HttpRequest) {
-        let Login { authorization, query } = &self.transport.login;
+        let Some(WebLogin { authorization, query }) = &self.transport.web else { return };
         if let Some(authorization) = authorization {
-            request.headers_mut().insert("authorization", authorization.clone());
+            request.headers_mut().insert(AUTHORIZATION, authorization.clone());
         }
         if let Some(uri) =
             query.as_ref().and_then(|q| format!("{}?{q}", request.uri()).parse().ok())
@@ -99,39 +143,66 @@ impl Service {
             *request.uri_mut() = uri;
         }
     }
+
+    async fn send(&self, mut request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let client = self.client(&request)?;
+        let authority = request.uri().authority().map_or("", |authority| authority.as_str());
+        let host = authority.rsplit('@').next().unwrap_or_default().to_owned();
+        let token = request.headers().get("x-amz-security-token").cloned();
+        let asks_for_metadata_token =
+            request.headers().contains_key("x-aws-ec2-metadata-token-ttl-seconds");
+        self.log_in(&mut request);
+        // Without this header a server may compress as it likes.
+        request.headers_mut().insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        let expected = Expected::prepare(&mut request, self.transport.web.is_some());
+
+        let broken = |error| no_answer(&host, error);
+        let response = client.execute(request).await.map_err(broken)?;
+        if expected.accepts(response.status()) {
+            return expected.conform(response, &host).await.map_err(broken);
+        }
+        let mut secrets = self.transport.settings.secrets();
+        secrets.extend(token.and_then(|token| token.to_str().ok().map(str::to_owned)));
+        let query = self.transport.web.as_ref().and_then(|login| login.query.clone());
+        secrets.extend(query);
+        // Nothing this short is a real secret, and taking it out could garble the error's code.
+        secrets.retain(|secret| secret.len() >= SHORTEST_SECRET);
+        let (head, body) = response.into_parts();
+        let refusal = read_refusal(&head, &start_of(body).await, &secrets);
+        // `object_store` acts on these statuses itself, and gives each an error variant.
+        let has_variant = match head.status.as_u16() {
+            304 | 409 | 412 => true,
+            403 => asks_for_metadata_token,
+            404 => !refusal.is_missing_bucket(),
+            _ => false,
+        };
+        if has_variant {
+            return Ok(HttpResponse::from_parts(head, refusal.code.into()));
+        }
+        if refusal.is_transient() {
+            tracing::warn!("{host} answered {}", head.status);
+            return Err(HttpError::new(HttpErrorKind::Request, refusal));
+        }
+        Err(HttpError::new(HttpErrorKind::Unknown, refusal))
+    }
 }
 
 #[async_trait]
 impl HttpService for Service {
-    async fn call(&self, mut request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let client = self.client(&request)?;
-        let authority = request.uri().authority().map_or("", |authority| authority.as_str());
-        let host = authority.rsplit('@').next().unwrap_or_default().to_owned();
-        let mut secrets = self.transport.secrets.to_vec();
-        let token = request.headers().get("x-amz-security-token");
-        secrets.extend(token.and_then(|token| token.to_str().ok()).map(str::to_owned));
-        self.log_in(&mut request);
-
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         // A pooled connection must not belong to a caller's runtime, which may stop or block.
-        let response =
-            on_runtime(client.execute(request)).await.map_err(|error| no_answer(&host, &error))?;
-        if response.status().is_success() {
-            return Ok(response);
-        }
-        let (head, body) = response.into_parts();
-        let summary = redact(summarize(&start_of(body).await), &secrets);
-        if head.status.is_server_error() || head.status == 429 {
-            tracing::warn!("{host} answered {}", head.status);
-        }
-        Ok(HttpResponse::from_parts(head, summary.into()))
+        on_runtime(self.send(request)).await
     }
 }
 
-/// `object_store` does not resend a write that may have arrived. All of ours can be: files are
-/// named by their content, and a commit knows its own entry.
-fn no_answer(host: &str, error: &HttpError) -> HttpError {
-    let cause = innermost(error);
-    if cause.contains("certificate") {
+/// Marks a broken connection as worth a retry, even for a write that may have arrived. All of our
+/// writes can be sent twice: files are named by their content, and a commit knows its own entry.
+fn no_answer(host: &str, error: HttpError) -> HttpError {
+    let cause = innermost(&error);
+    if cause.is::<Error>() || cause.is::<Refusal>() {
+        return error;
+    }
+    if is_bad_certificate(cause) {
         let message = format!("{host}: {cause}; set SSL_CERT_FILE to the authority that signed it");
         return HttpError::new(HttpErrorKind::Unknown, Error::call(message));
     }
@@ -141,8 +212,12 @@ fn no_answer(host: &str, error: &HttpError) -> HttpError {
     HttpError::new(HttpErrorKind::Request, Error::retry(message))
 }
 
-fn innermost(error: &(dyn StdError + 'static)) -> String {
-    std::iter::successors(Some(error), |&cause| cause.source()).last().unwrap_or(error).to_string()
+fn is_bad_certificate(error: &(dyn StdError + 'static)) -> bool {
+    // An `io::Error` does not give the error that it wraps as its source.
+    match error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
+        Some(wrapped) => is_bad_certificate(wrapped),
+        None => matches!(error.downcast_ref(), Some(rustls::Error::InvalidCertificate(_))),
+    }
 }
 
 async fn start_of(body: HttpResponseBody) -> String {
@@ -156,12 +231,23 @@ async fn start_of(body: HttpResponseBody) -> String {
     String::from_utf8_lossy(&start).into_owned()
 }
 
-/// The code and the first line of the message in an error document, and nothing else of it.
-fn summarize(body: &str) -> String {
+/// Reads an error document in the XML of S3 and Azure, or in the JSON of OAuth and Google.
+fn read_refusal(head: &Parts, body: &str, secrets: &[String]) -> Refusal {
     let json = serde_json::from_str::<serde_json::Value>(body).unwrap_or_default();
-    let field = |tag, name| xml_text(body, tag).or(json[name].as_str())?.lines().next();
-    let fields = [field("Code", "error"), field("Message", "error_description")];
-    fields.into_iter().flatten().collect::<Vec<_>>().join(": ").trim_end_matches('.').to_owned()
+    let field = |tag, oauth: &str, google: &str| {
+        let text = xml_text(body, tag).or(json[oauth].as_str()).or(json["error"][google].as_str());
+        let line = text.and_then(|text| text.lines().next()).unwrap_or_default();
+        redact(line.to_owned(), secrets).trim_end_matches('.').to_owned()
+    };
+    let region = head.headers.get("x-amz-bucket-region").and_then(|name| name.to_str().ok());
+    // The region becomes part of a host's name.
+    let is_name = |name: &&str| name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');
+    Refusal {
+        status: head.status,
+        code: field("Code", "error", "status"),
+        message: field("Message", "error_description", "message"),
+        region: region.or(xml_text(body, "Region")).filter(is_name).map(str::to_owned),
+    }
 }
 
 /// The text of the first `<tag>`, in a document whose values need no unescaping.

@@ -9,6 +9,7 @@ use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
 use keyship_artifacts::{Error, ErrorKind, Result, Version, paths};
 
 use super::subset::Subset;
+use crate::newest::{MAX_HINT_BYTES, find_blocking, parse_hint};
 
 /// A version whose manifest is locked. Clean-up in any process leaves its files alone.
 pub struct Held {
@@ -63,24 +64,13 @@ pub fn versions(root: &Path) -> Result<Vec<Version>> {
 /// The version that the file `latest` names, if it can be read.
 pub fn hint(root: &Path) -> Option<Version> {
     let file = File::open(root.join(paths::LATEST)).ok()?;
-    io::read_to_string(file.take(32)).ok()?.trim().parse().ok().map(Version)
+    parse_hint(io::read_to_string(file.take(MAX_HINT_BYTES)).ok()?.as_bytes())
 }
 
 /// The highest version in the log.
 pub fn newest(root: &Path) -> Result<Version> {
-    // Read first: the hint is written after its entry, so the listing cannot lack that entry.
-    let hinted = hint(root);
-    let listed = versions(root)?.pop();
-    // Unless this is a replica that has just moved on, which the hint then shows.
-    if hinted > listed && hint(root) != hinted {
-        return newest(root);
-    }
-    if let Some(hint) = hinted.filter(|&hint| Some(hint) > listed) {
-        let (entry, hint) = (root.join(paths::log_entry(hint)), root.join(paths::LATEST));
-        let cause = format_args!("it is missing, though {} names it", hint.display());
-        return Err(Error::damaged(entry.display(), cause));
-    }
-    listed.ok_or_else(|| {
+    let name = |path: &str| root.join(path).display().to_string();
+    find_blocking(|| hint(root), || Ok(versions(root)?.pop()), name)?.ok_or_else(|| {
         let way_out = if root.to_string_lossy().contains("://") {
             "`Table` opens a local folder; use `Replica`, `Remote` or `keyship sync` for a URL"
         } else if root.is_file() {

@@ -1,4 +1,4 @@
-//! Publishing to S3 servers, with their faults and credentials.
+//! S3 servers and web servers, with their faults and credentials.
 
 #[path = "../publish/fixture.rs"]
 mod fixture;
@@ -6,3 +6,5 @@ mod fixture;
 mod credentials;
 mod moto;
 mod s3;
+mod web;
+mod web_server;

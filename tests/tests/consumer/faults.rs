@@ -132,6 +132,7 @@ fn a_stale_mirror_does_not_lead_a_replica_back() {
     origin.publish(1);
     let replica = origin.replica().start().unwrap();
     std::fs::remove_file(origin.file(&paths::log_entry(Version(2)))).unwrap();
+    origin.server.put("t/latest", "1");
     assert_stays(&origin, replica, ErrorKind::Retry, "stale mirror");
 }
 

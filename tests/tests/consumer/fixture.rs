@@ -90,6 +90,8 @@ impl Origin {
     pub(crate) fn gets(&self, part: &str) -> Vec<Request> {
         let mut requests = self.server.take_requests();
         requests.retain(|request| request.method == "GET" && request.path.contains(part));
+        // Like the listing, the hint is part of a poll and not of a download.
+        requests.retain(|request| !request.path.ends_with("/latest"));
         requests
     }
 
