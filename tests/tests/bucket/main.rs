@@ -4,6 +4,7 @@
 mod fixture;
 
 mod credentials;
+mod minio;
 mod moto;
 mod s3;
 mod web;
