@@ -32,7 +32,7 @@ pub use report::Report;
 use crate::Monitor;
 use crate::dataflow::{HostContext, Worker, shuffle};
 use crate::input::{BatchStream, Input, Wanted};
-use crate::options::{BuildOptions, OnDuplicate};
+use crate::options::{BuildOptions, OnDuplicate, RunOptions};
 use crate::patches::{self, BuildPatcher};
 use crate::publish::{NewVersion, Outcome, PublishOptions, Publisher};
 use crate::sort::Sorter;
@@ -105,6 +105,12 @@ fn run(
     Ok(report)
 }
 
+/// How a build or an update publishes. Only the host that commits need check the store.
+pub(crate) fn publish_options(run: &RunOptions, host: &HostContext) -> PublishOptions {
+    let (skip_race_check, scratch) = (host.index > 0, host.resources.scratch.clone());
+    PublishOptions { force: run.force, repair: run.repair, skip_race_check, scratch }
+}
+
 /// What the workers of one host share.
 struct BuildJob {
     input: Input,
@@ -138,9 +144,7 @@ impl BuildJob {
         };
         agreement::on_input(host, input.listing())?;
         input.notes().iter().for_each(|note| host.monitor.note(note));
-        let (force, repair) = (options.run.force, options.run.repair);
-        let publisher =
-            Publisher::begin(location, PublishOptions { force, repair, scratch: scratch.clone() })?;
+        let publisher = Publisher::begin(location, publish_options(&options.run, host))?;
         agreement::on_base(host, &publisher)?;
         let setup = BuildSetup::new(options, &input, &publisher, host)?;
         agreement::on_setup(host, &setup, &input)?;

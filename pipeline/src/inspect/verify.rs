@@ -13,6 +13,9 @@ use keyship_store::folder::{self, Access, Subset};
 use keyship_store::{Store, block_on};
 
 use crate::publish::Location;
+use crate::publish::lost::{
+    breaks_chain, entry_unless_written_off, is_damage, is_written_off, with_way_out,
+};
 use crate::stored::{StoredShard, load_scheme};
 
 /// What [`verify`] found whole.
@@ -28,6 +31,8 @@ pub struct VerifyReport {
 struct Verifier<'a> {
     store: &'a Store,
     is_replica: bool,
+    /// What a repair can make again: the newest version's manifest and shards. Not for a replica.
+    newest: Option<(Digest, HashSet<Digest>)>,
     seen: HashSet<Digest>,
     found: VerifyReport,
     damage: Vec<Error>,
@@ -44,28 +49,27 @@ struct Verifier<'a> {
 pub fn verify(table: &Location, mut on_damage: impl FnMut(&Error)) -> Result<VerifyReport> {
     let store = &table.0;
     let versions = block_on(store.versions())?;
-    let is_replica = match block_on(store.size(paths::REPLICA_MARKER)) {
-        // To those who may not list it, a bucket refuses a file that is not there.
-        Err(error) if error.kind() == ErrorKind::FixCall => false,
-        size => size?.is_some(),
-    };
+    let is_replica = block_on(store.size(paths::REPLICA_MARKER))?.is_some();
     let mut verifier = Verifier {
         store,
         is_replica,
+        newest: None,
         seen: HashSet::new(),
         found: VerifyReport { versions: 0, bytes: 0 },
         damage: Vec::new(),
         on_damage: &mut on_damage,
     };
-    verifier.note(block_on(store.checked_latest()))?;
     let newest = verifier.note(block_on(store.published(None)))?;
+    verifier.newest = newest.as_ref().filter(|_| !is_replica).map(|newest| {
+        (newest.entry.manifest, newest.manifest.parts().into_iter().map(ShardInfo::id).collect())
+    });
     let mut previous: Option<LogEntry> = None;
     for (nth, &version) in versions.iter().enumerate() {
         let before = Version(nth.checked_sub(1).map_or(0, |before| versions[before].0));
         if before.0 + 1 != version.0 && !is_replica {
-            verifier.report(store.missing(&paths::log_entry(Version(before.0 + 1))));
+            verifier.note(block_on(entry_unless_written_off(store, Version(before.0 + 1))))?;
         }
-        let entry = verifier.note(block_on(store.entry(version)))?;
+        let entry = verifier.note(block_on(entry_unless_written_off(store, version)))?.flatten();
         if let Some(entry) = &entry {
             verifier.check_version(entry, previous.as_ref())?;
         }
@@ -105,7 +109,7 @@ impl Verifier<'_> {
     /// Records damage and goes on; passes any other error up.
     fn note<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
         match result {
-            Err(error) if error.kind() == ErrorKind::FetchAgain => {
+            Err(error) if is_damage(&error) => {
                 self.report(error);
                 Ok(None)
             }
@@ -128,17 +132,16 @@ impl Verifier<'_> {
 
     fn check_version(&mut self, entry: &LogEntry, previous: Option<&LogEntry>) -> Result<()> {
         let store = self.store;
-        let previous = previous.filter(|previous| previous.version.0 + 1 == entry.version.0);
-        if previous.is_some_and(|previous| {
-            entry.previous.is_some_and(|digest| digest != previous.digest())
-        }) {
+        if previous.is_some_and(|previous| breaks_chain(previous, entry))
+            && !block_on(is_written_off(store, entry.version))?
+        {
             let cause =
                 "it does not follow the entry before it, so one of the two is from another table";
             self.report(Error::damaged(store.place(&paths::log_entry(entry.version)), cause));
         }
-        let Some(Some(manifest)) =
-            self.note(block_on(store.manifest_if_present(entry.manifest)))?
-        else {
+        let is_old = self.newest.as_ref().is_some_and(|(manifest, _)| *manifest != entry.manifest);
+        let manifest = block_on(store.manifest_if_present(entry.manifest));
+        let Some(Some(manifest)) = self.note(beyond_repair_if(is_old, manifest))? else {
             return Ok(());
         };
         self.found.versions += 1;
@@ -154,16 +157,21 @@ impl Verifier<'_> {
         if !self.seen.insert(shard.id()) {
             return Ok(());
         }
+        let is_old = self.newest.as_ref().is_some_and(|(_, shards)| !shards.contains(&shard.id()));
         for (file, expected) in shard.files() {
-            self.note(block_on(self.store.read_verified(
-                &paths::shard_file(shard.id(), file),
-                expected,
-                |_| Ok(()),
-            )))?;
+            let path = paths::shard_file(shard.id(), file);
+            let read = block_on(self.store.read_verified(&path, expected, |_| Ok(())));
+            self.note(beyond_repair_if(is_old, read))?;
             self.found.bytes = self.found.bytes.saturating_add(expected.bytes);
         }
         Ok(())
     }
+}
+
+/// Damage to a file that only older versions need is cleared by gc, not by a repair.
+fn beyond_repair_if<T>(is_old: bool, result: Result<T>) -> Result<T> {
+    let way_out = "only older versions need it, so drop them with `keyship gc --keep 1 --grace 0s`";
+    result.map_err(|it| if is_old && is_damage(&it) { with_way_out(&it, way_out) } else { it })
 }
 
 /// Returns the patch's size. One that is gone is no damage: a replica keeps none, and gc retires them.

@@ -4,10 +4,11 @@ use std::time::{Duration, SystemTime};
 
 use keyship_artifacts::log::{LogEntry, Reason};
 use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
-use keyship_artifacts::{Digest, Error, ErrorKind, FORMAT, Result, Version, paths};
+use keyship_artifacts::{Digest, Error, FORMAT, Result, Version, paths};
 use keyship_store::Store;
 
 use super::lease::Lease;
+use super::lost::{highest_used, is_damage};
 use super::objects::{self, FileSizes};
 use super::versions::{format_time, reason_in_words};
 
@@ -15,7 +16,8 @@ use super::versions::{format_time, reason_in_words};
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct LogHead {
     pub(super) version: Version,
-    digest: Digest,
+    /// Of the entry's file, unless that is gone.
+    digest: Option<Digest>,
     /// The entry of `version`; or, if a repair found that damaged, the newest that is sound.
     pub(super) entry: Option<LogEntry>,
 }
@@ -23,25 +25,26 @@ pub(super) struct LogHead {
 impl LogHead {
     /// `None` if there is no table. Refuses a log that a newer release wrote.
     pub(super) async fn read(store: &Store, past_damage: bool) -> Result<Option<Self>> {
-        let end = if past_damage { store.end_of_log().await } else { store.latest().await };
-        let Some(version) = end? else { return Ok(None) };
+        let Some(version) = Self::version(store, past_damage).await? else { return Ok(None) };
         let path = paths::log_entry(version);
-        let bytes = store.read_file(&path, MAX_MANIFEST_BYTES).await?;
-        let entry = match LogEntry::decode(&bytes, version, &store.place(&path)) {
+        let bytes = store.read_file(&path, MAX_MANIFEST_BYTES).await;
+        let digest = bytes.as_deref().ok().map(Digest::of);
+        let entry = match bytes.and_then(|it| LogEntry::decode(&it, version, &store.place(&path))) {
             Err(error) if past_damage && is_damage(&error) => newest_sound_entry(store).await?,
             entry => Some(entry?),
         };
-        Ok(Some(Self { version, digest: Digest::of(&bytes), entry }))
+        Ok(Some(Self { version, digest, entry }))
+    }
+
+    /// The version that [`LogHead::read`] would find.
+    pub(super) async fn version(store: &Store, past_damage: bool) -> Result<Option<Version>> {
+        if past_damage { highest_used(store).await } else { store.latest().await }
     }
 
     /// The entry of the newest version itself, unless it is damaged.
     pub(super) fn own_entry(&self) -> Option<&LogEntry> {
         self.entry.as_ref().filter(|entry| entry.version == self.version)
     }
-}
-
-pub(super) fn is_damage(error: &Error) -> bool {
-    error.kind() == ErrorKind::FetchAgain
 }
 
 async fn newest_sound_entry(store: &Store) -> Result<Option<LogEntry>> {
@@ -68,7 +71,7 @@ pub(super) fn next_entry(
         version: Version(version.ok_or_else(|| Error::call("the log has run out of numbers"))?),
         table_id: before.map_or_else(objects::random_id, |entry| Ok(entry.table_id))?,
         commit_id: objects::random_id()?,
-        previous: head.map(|head| head.digest),
+        previous: head.and_then(|head| head.digest),
         manifest,
         created_ms: since_1970.as_millis() as u64,
         reason,
@@ -86,21 +89,26 @@ pub(super) async fn append(lease: &Lease, entry: &LogEntry) -> Result<bool> {
     let (path, bytes) = (paths::log_entry(entry.version), entry.encode());
     for pause_ms in [100, 400, 1600] {
         let created = lease.claim.while_live(objects::create(store, &path, bytes.clone())).await;
-        if created != Ok(true) {
-            // The reply to a try that worked may have been lost. The entry itself tells.
-            let stored = store.read_if_present(&path, MAX_MANIFEST_BYTES).await;
-            match stored.map_err(|error| unknown_outcome(entry, &error))? {
-                Some(stored) if stored == bytes => {}
-                Some(_) => return Ok(false),
-                // S3 also reports a conflict with a write that is under way, and may yet fail.
-                None => {
-                    created?;
-                    tokio::time::sleep(Duration::from_millis(pause_ms)).await;
-                    continue;
-                }
+        if created == Ok(true) {
+            put_hint(store, entry.version).await;
+        }
+        // Only the stored entry tells who won: the reply to a try that worked may be lost, and a
+        // faulty store may tell two racing writers that each has created it.
+        match (store.read_if_present(&path, MAX_MANIFEST_BYTES).await, created) {
+            (Ok(Some(stored)), _) if stored != bytes => return Ok(false),
+            (Ok(Some(_)), Ok(true)) => {}
+            (Ok(Some(_)), _) => put_hint(store, entry.version).await,
+            (Err(error), Ok(true)) => {
+                tracing::warn!(%error, "version {} is published, but was not read back", entry.version)
+            }
+            (Err(error), _) => return Err(unknown_outcome(entry, &error)),
+            // S3 also reports a conflict with a write that is under way, and may yet fail.
+            (Ok(None), created) => {
+                created?;
+                tokio::time::sleep(Duration::from_millis(pause_ms)).await;
+                continue;
             }
         }
-        put_hint(store, entry.version).await;
         return Ok(true);
     }
     Err(Error::retry(format!("{}: the store reports a conflict; try again", store.place(&path))))

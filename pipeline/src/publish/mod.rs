@@ -21,6 +21,7 @@ mod gates;
 mod gc;
 mod lease;
 pub(crate) mod location;
+pub(crate) mod lost;
 mod new_folder;
 mod objects;
 pub(crate) mod publisher;

@@ -11,10 +11,11 @@ use keyship_store::{Published, Store, block_on};
 use tempfile::{TempDir, TempPath};
 
 use super::claim::names_of;
-use super::commit::{self, LogHead, is_damage};
+use super::commit::{self, LogHead};
 use super::gates;
 use super::lease::Lease;
 use super::location::check_writable;
+use super::lost::{is_damage, write_off_damage};
 use super::new_folder::NewFolder;
 use super::ship::{ShipQueue, Shipper, StagedShard, Uploads};
 
@@ -28,6 +29,8 @@ pub struct PublishOptions {
     pub force: bool,
     /// Verifies every file that would be reused, and replaces those that are damaged.
     pub repair: bool,
+    /// Spares the requests that race the store's create-if-absent, if this job has done that.
+    pub skip_race_check: bool,
     /// Where the shards of a table in a bucket are written before their upload.
     pub scratch: PathBuf,
 }
@@ -80,20 +83,24 @@ impl Publisher {
 
     /// [`Publisher::begin`] for a store that is open already.
     pub fn begin_in(store: Store, options: PublishOptions) -> Result<Self> {
-        let PublishOptions { force, repair, scratch } = options;
+        let PublishOptions { force, repair, skip_race_check, scratch } = options;
         block_on(async {
             let mut head = LogHead::read(&store, repair).await?;
             check_writable(&store).await?;
             check_not_held(&store, head.as_ref())?;
             let new_folder = NewFolder::if_absent(&store);
             let lease = Lease::begin(&store).await?;
+            if !skip_race_check {
+                lease.claim.check_racing_creates().await?;
+            }
             let base = loop {
                 let base = read_base(&store, head.as_ref(), repair).await;
                 if let Ok(Some(base)) = &base {
                     lease.protect(&names_of(&base.manifest)).await?;
                 }
                 // gc never takes the newest version, so one that still is was whole when leased.
-                if head.is_none() || store.end_of_log().await? == head.as_ref().map(|h| h.version) {
+                let version = head.as_ref().map(|head| head.version);
+                if head.is_none() || LogHead::version(&store, repair).await? == version {
                     break base?;
                 }
                 head = LogHead::read(&store, repair).await?;
@@ -165,6 +172,18 @@ impl Publisher {
     /// Flushes, runs the gates, checks that every file is in the store, and commits.
     pub fn commit(&self, new: NewVersion) -> Result<Outcome> {
         self.flush()?;
+        let outcome = self.commit_shipped(&new)?;
+        // Only a full build's rows owe nothing to the versions whose entries are lost.
+        if let Outcome::Published(newest) | Outcome::Unchanged(newest) = &outcome
+            && self.repair
+            && new.reason == Reason::Build
+        {
+            block_on(write_off_damage(self.store(), newest.version))?;
+        }
+        Ok(outcome)
+    }
+
+    fn commit_shipped(&self, new: &NewVersion) -> Result<Outcome> {
         let digest = new.manifest.digest();
         let is_same = |entry: &LogEntry| entry.manifest == digest && new.applied.is_empty();
         if !self.force && self.base().is_none_or(|base| base.entry.manifest != digest) {
@@ -172,7 +191,7 @@ impl Publisher {
         }
         block_on(async {
             for _ in 0..MOST_RACES {
-                let head = self.shipper.cancellable(self.prepare(&new)).await?;
+                let head = self.shipper.cancellable(self.prepare(new)).await?;
                 let newest = head.as_ref().and_then(LogHead::own_entry);
                 if let Some(entry) = newest.filter(|entry| is_same(entry)) {
                     return Ok(Outcome::Unchanged(entry.clone()));
@@ -185,7 +204,7 @@ impl Publisher {
                     check_not_held(self.store(), head.as_ref())?;
                 }
                 self.shipper.cancellable(commit::put_manifest(self.store(), &new.manifest)).await?;
-                let entry = self.entry_for(&new, head.as_ref())?;
+                let entry = self.entry_for(new, head.as_ref())?;
                 if commit::append(&self.shipper.lease, &entry).await? {
                     return Ok(Outcome::Published(entry));
                 }

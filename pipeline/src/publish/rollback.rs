@@ -11,6 +11,7 @@ use super::claim::names_of;
 use super::commit::{self, LogHead};
 use super::lease::Lease;
 use super::location::check_writable;
+use super::lost::{is_damage, with_way_out};
 use super::versions::entry_unless_damaged;
 
 /// What [`rollback`] does.
@@ -64,7 +65,10 @@ pub fn rollback(table: &Location, options: &RollbackOptions) -> Result<RollbackR
             Some(version) => Version(version),
             None => version_before(store, &head).await?,
         };
-        let target = store.published(Some(version)).await?;
+        let target = store.published(Some(version)).await.map_err(|error| {
+            let way_out = "name another version: `keyship versions` shows those that are left";
+            if is_damage(&error) { with_way_out(&error, way_out) } else { error }
+        })?;
         let draft =
             commit::next_entry(Some(&head), target.entry.manifest, Reason::Rollback(version))?;
         let held = draft.held || options.hold;

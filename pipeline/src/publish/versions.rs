@@ -10,7 +10,7 @@ use keyship_store::{Store, block_on};
 use serde::Serialize;
 
 use super::Location;
-use super::commit::is_damage;
+use super::lost::is_damage;
 use super::objects::SMALL_READS;
 
 /// Whether a version can be read.

@@ -31,7 +31,9 @@ pub(super) struct UpdateAttempt<'a> {
     pub(super) files: &'a ChangeFiles,
     /// The files, as the log records them.
     pub(super) applied: &'a [String],
-    /// Whether they are recorded even if they change nothing.
+    /// The lowest sequence that is not late.
+    pub(super) floor: Option<i128>,
+    /// Whether the files are recorded even if they change nothing.
     pub(super) always_records: bool,
 }
 
@@ -97,7 +99,7 @@ impl UpdateJob<'_> {
 
     /// The changes to this worker's shards, and the highest sequence that it read.
     fn read(&self, worker: &mut Worker<'_>) -> Result<(Sorter, Option<i128>)> {
-        let UpdateAttempt { options, base, files, .. } = self.given;
+        let UpdateAttempt { options, files, floor, .. } = self.given;
         let (host, plan) = (worker.host, &self.scheme.plan);
         let (monitor, resources) = (&host.monitor, &host.resources);
         monitor.enter("read", if worker.leads_host() { self.splits.bytes() } else { 0 });
@@ -108,7 +110,7 @@ impl UpdateJob<'_> {
             files,
             encoder: Encoder::new(&files.input, plan, &self.links),
             monitor,
-            floor: base.entry.sequence.filter(|_| !options.allow_late),
+            floor: floor.filter(|_| !options.allow_late),
             highest: None,
         };
         route(

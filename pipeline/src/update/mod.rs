@@ -19,18 +19,19 @@ mod read;
 use arrow_array::RecordBatchReader;
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Error, Result};
-use keyship_store::{Published, Store, display_location};
+use keyship_store::{Published, Store, block_on, display_location, is_url};
 
 pub use follow::follow;
 
-use crate::build::agreement;
 use crate::build::version::Committed;
+use crate::build::{Report, agreement, publish_options};
 use crate::dataflow::HostContext;
-use crate::input::BatchStream;
+use crate::monitor::Monitor;
 use crate::options::UpdateOptions;
-use crate::publish::{Outcome, PublishOptions, Publisher};
-use crate::{Monitor, Report};
+use crate::publish::{Outcome, Publisher};
+use applied::AppliedFile;
 use job::UpdateAttempt;
+use keyship_input::{BatchStream, ListedFile};
 use read::{ChangeFiles, ChangeSource};
 
 /// Every race has a winner, so this many writers can update a table at once.
@@ -104,12 +105,21 @@ fn attempt(
     stream: &mut Option<BatchStream>,
     opened: &mut Option<(ChangeFiles, Vec<String>)>,
 ) -> Result<Option<Committed>> {
-    let Some((publisher, base)) = &begin(options, location, host)? else { return Ok(None) };
+    let Some((publisher, base)) = &begin(options, location, host, opened.is_some())? else {
+        return Ok(None);
+    };
     let (files, applied) = &*match opened {
         Some(opened) => opened,
         none => {
             let source = stream.take().map_or(ChangeSource::Files(None), ChangeSource::Stream);
-            none.insert(open(source, options, &base.manifest, host)?)
+            let files = open(source, options, &base.manifest, host)?;
+            // Only the first host commits. An object's tag follows its contents already.
+            let record = |file: &ListedFile| {
+                AppliedFile::of(file, host.index == 0 && !is_url(&file.name))
+                    .map(|it| it.to_string())
+            };
+            let applied = files.input.listing().iter().map(record).collect::<Result<_>>()?;
+            none.insert((files, applied))
         }
     };
     if !files.fit(&base.manifest) {
@@ -119,9 +129,10 @@ fn attempt(
             base.entry.version
         )));
     }
-    let committed =
-        UpdateAttempt { options, publisher, base, files, applied, always_records: false }
-            .run(host)?;
+    let floor = base.entry.sequence;
+    let attempt =
+        UpdateAttempt { options, publisher, base, files, applied, floor, always_records: false };
+    let committed = attempt.run(host)?;
     files.input.late_notes().iter().for_each(|note| host.monitor.note(note));
     Ok(Some(committed))
 }
@@ -178,11 +189,16 @@ fn begin(
     options: &UpdateOptions,
     location: &str,
     host: &HostContext,
+    has_checked_store: bool,
 ) -> Result<Option<(Publisher, Published)>> {
-    let (force, repair) = (options.run.force, options.run.repair);
-    let scratch = host.resources.scratch.clone();
-    let publisher = Publisher::begin(location, PublishOptions { force, repair, scratch })?;
-    let base = publisher.base().ok_or_else(|| publisher.store().no_table())?.clone();
+    let mut publishing = publish_options(&options.run, host);
+    publishing.skip_race_check |= has_checked_store;
+    let publisher = Publisher::begin(location, publishing)?;
+    let Some(base) = publisher.base().cloned() else {
+        // With --repair, this can also be damage that only a full build gets past.
+        let store = publisher.store();
+        return Err(block_on(store.published(None)).err().unwrap_or_else(|| store.no_table()));
+    };
     check_updatable(publisher.store(), &base.manifest)?;
     let bases = host.share((base.entry.table_id, base.entry.version))?;
     if bases.iter().any(|other| other.0 == bases[0].0 && other.1 != bases[0].1) {
@@ -201,18 +217,14 @@ fn check_updatable(store: &Store, table: &Manifest) -> Result<()> {
     Ok(())
 }
 
-/// Opens the changes, and says what the log will record of them.
+/// Opens the changes, which every host must find alike.
 fn open(
     source: ChangeSource,
     options: &UpdateOptions,
     table: &Manifest,
     host: &HostContext,
-) -> Result<(ChangeFiles, Vec<String>)> {
+) -> Result<ChangeFiles> {
     let files = ChangeFiles::open(source, options, table, host)?;
     agreement::on_input(host, files.input.listing())?;
-    // Only the first host commits. The others need to know no more than that there are files.
-    let record =
-        |file| applied::AppliedFile::of(file, host.index == 0).map(|record| record.to_string());
-    let applied = files.input.listing().iter().map(record).collect::<Result<_>>()?;
-    Ok((files, applied))
+    Ok(files)
 }

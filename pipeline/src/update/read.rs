@@ -5,17 +5,16 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::schema::{Column, DataType, TimeUnit};
+use keyship_artifacts::text::{describe_value, parse, quoted};
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, Result};
 
 use super::change::ChangeStamp;
 use crate::Monitor;
 use crate::build::encode::Encoder;
-use crate::cells::describe_value;
-use crate::cells::{self, quoted};
 use crate::dataflow::{HostContext, Outbox};
-use crate::input::{BatchStream, Block, Changes, Input, ListedFile, Wanted};
 use crate::options::UpdateOptions;
+use keyship_input::{BatchStream, Block, Changes, Input, ListedFile, Wanted};
 
 const DELETES: [&str; 2] = ["delete", "d"];
 const UPSERTS: [&str; 7] = ["upsert", "insert", "update", "u", "i", "c", "r"];
@@ -185,7 +184,7 @@ fn parse_sequence(text: &str) -> Option<i128> {
         [None, Some("UTC".to_owned())].into_iter().find_map(|zone| {
             let (data_type, mut cell) =
                 (DataType::Timestamp { unit: TimeUnit::Nanosecond, zone }, Vec::new());
-            cells::parse(&data_type, text, &mut cell).ok()?;
+            parse(&data_type, text, &mut cell).ok()?;
             Some(i64::from_le_bytes(cell.try_into().ok()?).into())
         })
     })

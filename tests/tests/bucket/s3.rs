@@ -106,7 +106,7 @@ fn a_build_takes_a_fixed_number_of_requests_and_a_few_for_each_shard() {
     server.take_requests();
     // Three requests for a shard, and one for each of its two files.
     build(&server.store("t"), &["d", "e", "f"]).unwrap();
-    assert_eq!(server.take_requests().len(), 20 + 3 * (3 + 2));
+    assert_eq!(server.take_requests().len(), 21 + 3 * (3 + 2));
     build(&server.store("t"), &["d", "e", "f"]).unwrap();
     assert_eq!(server.take_requests().len(), 16 + 3 * 2);
 }

@@ -135,9 +135,14 @@ fn whichever_request_of_a_build_fails_the_last_version_verifies_and_the_rerun_su
         let count = Arc::new(AtomicUsize::new(0));
         let counted = count.clone();
         // One request takes effect unknown to the build, and the store is gone from then on.
-        server.on_request(move |_| match counted.fetch_add(1, SeqCst) + 1 {
-            n if n < day => None,
-            n => Some(if n == day { Fault::LostReply } else { Fault::Status(500) }),
+        server.on_request(move |request| {
+            // The many requests that race create-if-absent are all alike, and are not counted.
+            let races =
+                request.path.contains("leases/") && request.headers.contains_key("if-none-match");
+            match counted.fetch_add(usize::from(!races), SeqCst) + usize::from(!races) {
+                n if n < day => None,
+                n => Some(if n == day { Fault::LostReply } else { Fault::Status(500) }),
+            }
         });
         let run = build(&sandbox, &table, day);
         server.recover();

@@ -47,8 +47,12 @@ pub fn version(shards: &[&str]) -> NewVersion {
     }
 }
 
+/// Without the race of the store's create-if-absent, so that requests go one at a time.
 pub fn begin(store: &Store) -> Result<Publisher> {
-    Publisher::begin_in(store.clone(), PublishOptions::default())
+    Publisher::begin_in(
+        store.clone(),
+        PublishOptions { skip_race_check: true, ..Default::default() },
+    )
 }
 
 pub fn stage(publisher: &Publisher, data: &str) -> Result<StagedShard> {

@@ -3,10 +3,11 @@
 use std::fs;
 use std::time::Duration;
 
-use keyship_artifacts::Version;
+use keyship_artifacts::{Version, paths};
 use keyship_store::{Store, block_on};
 use keyship_tests::Sandbox;
 use keyship_tests::cluster::{Hosts, Process, wait_until};
+use keyship_tests::faults::damage_byte;
 use keyship_tests::s3::{Fault, S3Server};
 use serde_json::{Value, json};
 
@@ -24,6 +25,12 @@ impl Followed {
         let sandbox = Sandbox::new();
         let store = Store::open_with(sandbox.path("t").to_str().unwrap(), &[]).unwrap();
         Self { sandbox, table: "t".into(), store }.built(flags)
+    }
+
+    /// The same with the table and the changes in a bucket.
+    fn in_bucket(server: &S3Server) -> Self {
+        let sandbox = Sandbox::new().with_env(server.env());
+        Self { sandbox, table: server.url("t"), store: server.store("t") }.built("")
     }
 
     fn built(self, flags: &str) -> Self {
@@ -48,8 +55,9 @@ impl Followed {
     /// The name of every file that the log says was applied, in order.
     fn applied(&self) -> Vec<String> {
         let versions = block_on(self.store.versions()).unwrap().into_iter();
-        let records =
-            versions.flat_map(|version| block_on(self.store.entry(version)).unwrap().applied);
+        let records = versions
+            .flat_map(|version| block_on(self.store.entry(version)))
+            .flat_map(|it| it.applied);
         let name = |record: String| record.split('\t').next()?.rsplit('/').next().map(String::from);
         records.filter_map(name).collect()
     }
@@ -76,7 +84,6 @@ fn each_batch_is_a_version_and_one_that_cancels_out_uploads_nothing() {
     followed.put("1.csv", "u,a,1");
     followed.put("2.csv", "u,a,2\nd,b,");
     followed.sandbox.write("in/0.csv.tmp", "op,id,v\nu,c,unfinished\n");
-    followed.sandbox.write("in/0.csv", "");
     let follower = followed.start("in");
     followed.wait_for("2.csv");
     followed.put("3.csv", "u,x,1\nd,x,\nu,a,2");
@@ -181,6 +188,13 @@ fn a_rewritten_file_is_applied_again_only_if_nothing_was_applied_after_it() {
     followed.put("1.csv", "u,a,1\nu,b,1\nu,c,1");
     follower.wait().fails(&["in/1.csv", "has changed since version 3 applied it"]);
     assert_eq!(followed.values("a b c"), json!(["2", "1", "0"]));
+
+    // Both ways out that the message names.
+    followed.put("3.csv", "u,c,1");
+    followed.sandbox.run("update t in/1.csv --op-column op --allow-late").ok();
+    fs::remove_file(followed.sandbox.path("in/1.csv")).unwrap();
+    let _follower = followed.start("in");
+    followed.wait_for("3.csv");
 }
 
 #[test]
@@ -210,8 +224,7 @@ fn a_list_takes_one_file_at_a_time_so_that_timing_does_not_decide_its_rows() {
 #[test]
 fn a_prefix_is_followed_through_a_lost_reply_and_a_failing_bucket() {
     let server = S3Server::start();
-    let sandbox = Sandbox::new().with_env(server.env());
-    let followed = Followed { sandbox, table: server.url("t"), store: server.store("t") }.built("");
+    let followed = Followed::in_bucket(&server);
     let follower = followed.start(&server.url("in/"));
     server.fail("PUT", "t/log/", 1, Fault::LostReply);
     server.put("in/1.csv", "op,id,v\nu,a,1\n");
@@ -240,4 +253,114 @@ fn two_hosts_follow_together_and_end_together() {
     assert_eq!(followed.values("a b c key1"), json!(["3", "3", null, "1"]));
     followed.put("4.csv", "merge,a,4");
     processes.drain(..).for_each(|process| process.wait().fails(&["in/4.csv:2"]));
+}
+
+#[test]
+fn an_empty_file_holds_back_later_ones_until_its_rows_arrive() {
+    let followed = Followed::new("");
+    followed.put("0.csv", "u,b,0");
+    followed.sandbox.write("in/1.csv", "");
+    followed.put("2.csv", "u,a,2");
+    let line = "update t in --follow --op-column op --interval 500ms";
+    let mut follower = Process::start(&mut followed.sandbox.command(line));
+    followed.wait_for("0.csv");
+    assert_eq!(followed.applied(), ["0.csv"]);
+    followed.put("1.csv", "u,a,1\nu,b,1");
+    followed.wait_for("2.csv");
+    assert_eq!(followed.values("a b"), json!(["2", "1"]));
+    follower.signal(libc::SIGTERM);
+    follower.wait().ok().says(&["in/1.csv is empty, so later files wait"]);
+}
+
+#[test]
+fn a_file_that_stays_empty_is_overtaken_and_its_late_rows_undo_nothing() {
+    for flags in ["", "--on-duplicate list"] {
+        let followed = Followed::new(flags);
+        followed.sandbox.write("in/1.csv", "");
+        followed.put("2.csv", "u,a,2");
+        let follower = followed.start("in");
+        followed.wait_for("2.csv");
+        followed.put("1.csv", "u,a,1");
+        follower.wait().fails(&["in/1.csv", "later files were applied since"]);
+        assert_eq!(followed.applied(), ["1.csv", "2.csv"]);
+    }
+}
+
+#[test]
+fn with_a_sequence_a_file_that_grew_is_applied_again_and_its_old_rows_still_lose() {
+    let server = S3Server::start();
+    let (local, bucket) = (Followed::new(""), Followed::in_bucket(&server));
+    let in_folder = (local.sandbox.path("in"), local, "in".to_owned());
+    for (dir, followed, changes) in [in_folder, (server.file("in"), bucket, server.url("in/"))] {
+        let put = |name: &str, rows: &str| {
+            fs::create_dir_all(&dir).unwrap();
+            fs::write(dir.join(".draft"), format!("op,seq,id,v\n{rows}")).unwrap();
+            fs::rename(dir.join(".draft"), dir.join(name)).unwrap();
+        };
+        let start = || followed.start(&format!("{changes} --sequence seq"));
+        let run_until = |files: usize| {
+            let _follower = start();
+            wait_until("the files are applied", || followed.applied().len() == files);
+        };
+        put("0.csv", "u,10,d,10\n");
+        run_until(1);
+        put("1.csv", "u,19,a,19\n");
+        put("2.csv", "u,13,a,13\nu,14,b,14\n");
+        run_until(3);
+        put("2.csv", "u,13,a,13\nu,14,b,14\nu,20,c,20\n");
+        run_until(4);
+        put("2.csv", "u,13,a,13\nu,14,b,14\nu,20,c,20\nu,21,b,21\n");
+        put("3.csv", "u,22,c,22\nu,23,x,23\n");
+        run_until(6);
+        assert_eq!(followed.values("a b c d"), json!(["19", "21", "22", "10"]));
+
+        // What is late is still refused, whether it is added or replaces the file's rows.
+        put("3.csv", "u,22,c,22\nu,23,x,23\nu,9,d,9\n");
+        start().wait().fails(&["3.csv:4", "--allow-late"]);
+        put("3.csv", "u,22,x,22\nu,24,c,24\nu,25,d,25\n");
+        start().wait().fails(&["3.csv:2", "--allow-late"]);
+        let _follower = followed.start(&format!("{changes} --sequence seq --allow-late"));
+        wait_until("the way out leads out", || followed.applied().len() == 7);
+    }
+}
+
+#[test]
+fn with_a_sequence_a_list_whose_file_grew_keeps_its_earlier_rows() {
+    let followed = Followed::new("--on-duplicate list");
+    for (applied, rows) in [(1, "u,a,1\nu,a,2"), (2, "u,a,1\nu,a,2\nu,a,3")] {
+        followed.put("1.csv", rows);
+        let _follower = followed.start("in --sequence v");
+        wait_until("it is applied", || followed.applied().len() == applied);
+    }
+    assert_eq!(followed.sandbox.run("get t a").ok().json().as_array().unwrap().len(), 3);
+}
+
+#[test]
+fn a_repair_gets_it_past_a_lost_entry_and_no_old_change_comes_back() {
+    let server = S3Server::start();
+    let (local, bucket) = (Followed::new(""), Followed::in_bucket(&server));
+    let in_folder = (local.sandbox.path(""), local, "in".to_owned());
+    for (dir, followed, changes) in [in_folder, (server.file(""), bucket, server.url("in/"))] {
+        let apply = |name: &str, rows: &str| {
+            fs::create_dir_all(dir.join("in")).unwrap();
+            fs::write(dir.join("in").join(name), format!("op,id,v\n{rows}\n")).unwrap();
+            let mut follower = followed.start(&changes);
+            followed.wait_for(name);
+            follower.signal(libc::SIGTERM);
+            follower.wait()
+        };
+        apply("1.csv", "u,a,1").ok();
+        apply("2.csv", "u,a,2").ok();
+        let entry = paths::log_entry(Version(2));
+        damage_byte(dir.join("t").join(&entry), 70);
+        followed.start(&changes).wait().fails(&[&entry, "--repair"]);
+
+        followed.sandbox.write("all.csv", "id,v\na,2\nb,0\nc,0\nd,0\n");
+        let repair = format!("build all.csv --key id --to {} --repair", followed.table);
+        followed.sandbox.run(&repair).ok().says(&["is unchanged", "written off"]);
+        apply("3.csv", "u,b,3").ok().says(&["1.csv: passed over"]);
+        // A file with an early name that arrives only now is new.
+        apply("0.csv", "u,c,4").ok();
+        assert_eq!(followed.values("a b c"), json!(["2", "3", "4"]));
+    }
 }

@@ -78,6 +78,14 @@ impl Claim {
         }
     }
 
+    /// Refuses a bucket in which several racing creates of one file can all succeed.
+    pub(super) async fn check_racing_creates(&self) -> Result<()> {
+        match &self.kind {
+            ClaimKind::Timed(claim) => claim.check_racing_creates().await,
+            _ => Ok(()),
+        }
+    }
+
     /// Adds `names`. A claim that lapsed starts anew, so what it covered must be checked again.
     pub(super) async fn announce(&self, names: &[String]) -> Result<()> {
         match &self.kind {

@@ -23,6 +23,10 @@ const CLOCK_STEP: Duration = Duration::from_secs(1);
 /// How long withdrawing may take. If the store is down, the claim is left to lapse.
 const WITHDRAWAL_TIME: Duration = Duration::from_secs(3);
 
+/// The check of create-if-absent races this many requests for each of this many files.
+const RACERS: usize = 8;
+const RACES: usize = 4;
+
 pub(super) struct TimedClaim {
     store: Store,
     claimant: Claimant,
@@ -86,9 +90,14 @@ impl HeartbeatTerm {
         format!("{}.{number}", self.stem)
     }
 
-    async fn add_page(&mut self, lines: String) -> Result<()> {
+    fn next_page(&mut self) -> String {
         self.pages += 1;
-        objects::put(&self.store, &self.page(self.pages - 1), lines).await
+        self.page(self.pages - 1)
+    }
+
+    async fn add_page(&mut self, lines: String) -> Result<()> {
+        let page = self.next_page();
+        objects::put(&self.store, &page, lines).await
     }
 }
 
@@ -127,6 +136,25 @@ impl TimedClaim {
         Ok(())
     }
 
+    /// Each race is for a new, empty page of the claim, and so is cleared away with it.
+    pub(super) async fn check_racing_creates(&self) -> Result<()> {
+        for _ in 0..RACES {
+            let page = self.state.lock().await.term.next_page();
+            let racers = (0..RACERS).map(|_| objects::create(&self.store, &page, ""));
+            let results = futures::future::join_all(racers).await;
+            // Some stores throttle the losers, so only a race that all failed is an error.
+            if let (Err(error), true) = (&results[0], results.iter().all(Result::is_err)) {
+                return Err(error.clone());
+            }
+            let winners = results.iter().filter(|result| **result == Ok(true)).count();
+            if winners > 1 {
+                let cause = format!("{winners} of {RACERS} racing requests created the same file");
+                return Err(no_conditional_writes(&self.store, &cause));
+            }
+        }
+        Ok(())
+    }
+
     pub(super) async fn is_live(&self) -> bool {
         self.state.lock().await.term.clock.holds()
     }
@@ -151,10 +179,14 @@ async fn check_create_is_refused(store: &Store, existing: &str) -> Result<()> {
         Err(error) if error.kind() == ErrorKind::FixCall => error.to_string(),
         Err(error) => return Err(error),
     };
-    Err(Error::call(format!(
+    Err(no_conditional_writes(store, &cause))
+}
+
+fn no_conditional_writes(store: &Store, cause: &str) -> Error {
+    Error::call(format!(
         "{store}: the store does not honour create-if-absent (If-None-Match: *), so racing writers \
          could overwrite each other: {cause}; upgrade the store, or use one with conditional writes"
-    )))
+    ))
 }
 
 pub(super) async fn survey(

@@ -10,7 +10,7 @@ use keyship_store::Store;
 
 use super::GcOptions;
 use super::inventory::{Inventory, manifest_digest};
-use crate::publish::commit::is_damage;
+use crate::publish::lost::{entry_unless_written_off, is_damage, with_way_out};
 use crate::publish::objects::SMALL_READS;
 use crate::publish::versions::entry_unless_damaged;
 
@@ -36,7 +36,8 @@ impl<'a> Retention<'a> {
         versions.reverse();
         let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
         let mut kept: Vec<LogEntry> = Vec::new();
-        let mut entries = stream::iter(&versions).map(|&v| store.entry(v)).buffered(SMALL_READS);
+        let reads = stream::iter(&versions).map(|&v| entry_unless_written_off(store, v));
+        let (mut entries, mut read) = (reads.buffered(SMALL_READS), 0);
         // A version's grace starts when the next one replaces it, not when it was made.
         let in_grace = |next: &LogEntry| {
             now_ms.saturating_sub(next.created_ms.into()) < options.grace.as_millis()
@@ -44,10 +45,11 @@ impl<'a> Retention<'a> {
         while ((kept.len() as u64) < options.keep || kept.last().is_some_and(in_grace))
             && let Some(entry) = entries.try_next().await.map_err(cannot_tell)?
         {
-            kept.push(entry);
+            kept.extend(entry);
+            read += 1;
         }
         drop(entries);
-        let expired = versions.split_off(kept.len());
+        let expired = versions.split_off(read);
         Ok(Self { store, kept, expired, followed: HashSet::new() })
     }
 
@@ -142,5 +144,9 @@ fn names_in_entry(entry: &LogEntry) -> Vec<String> {
 }
 
 fn cannot_tell(error: Error) -> Error {
-    if is_damage(&error) { error.at("gc cannot tell what a kept version needs") } else { error }
+    if !is_damage(&error) {
+        return error;
+    }
+    let way_out = "mend the table with `keyship build --repair`, and drop a damaged older version with --keep 1 --grace 0s";
+    with_way_out(&error, way_out).at("gc cannot tell what a kept version needs")
 }

@@ -21,8 +21,8 @@ use tokio::sync::{Semaphore, watch};
 pub(super) use self::queue::ShipQueue;
 pub(super) use self::staging::STAGING;
 use self::staging::Staging;
-use super::commit::is_damage;
 use super::lease::Lease;
+use super::lost::is_damage;
 use super::objects::FileSizes;
 
 /// A shard whose files are written and closed.

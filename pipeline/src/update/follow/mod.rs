@@ -9,18 +9,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use keyship_artifacts::{Digest, Error, ErrorKind, Result};
-use keyship_store::{Store, block_on};
-use serde::{Deserialize, Serialize};
+use keyship_store::{Store, block_on, is_url};
 
-use super::applied::AppliedLog;
+use super::applied::{AppliedFile, AppliedLog};
 use super::job::UpdateAttempt;
 use super::read::ChangeSource;
+use crate::build::Report;
 use crate::dataflow::HostContext;
-use crate::input::{ListedFile, list_files};
+use crate::monitor::Monitor;
 use crate::options::UpdateOptions;
 use crate::publish::Outcome;
-use crate::{Monitor, Report};
-use inbox::Inbox;
+use inbox::{FileBatch, Inbox};
+use keyship_input::{ListedFile, list_files};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// How soon a waiting follower notices that it is to stop.
@@ -63,8 +63,9 @@ pub fn follow(
         interval,
         store: Store::open(location)?,
         applied: AppliedLog::default(),
-        inbox: Inbox::new(interval),
-        batch: Vec::new(),
+        inbox: Inbox::new(interval, options.sequence.is_some()),
+        batch: FileBatch::default(),
+        has_checked_store: false,
         has_looked: false,
     };
     let mut pause = interval;
@@ -86,13 +87,6 @@ pub fn follow(
     Ok(())
 }
 
-/// Files to apply, and the log entry that they are not in.
-#[derive(Serialize, Deserialize)]
-struct FileBatch {
-    files: Vec<ListedFile>,
-    after: Digest,
-}
-
 struct Follower<'a> {
     options: &'a UpdateOptions,
     location: &'a str,
@@ -102,7 +96,9 @@ struct Follower<'a> {
     applied: AppliedLog,
     inbox: Inbox,
     /// The files that are being applied.
-    batch: Vec<ListedFile>,
+    batch: FileBatch,
+    /// Whether an earlier version has raced the store's create-if-absent.
+    has_checked_store: bool,
     /// Whether the table and the changes could be reached at all.
     has_looked: bool,
 }
@@ -118,19 +114,20 @@ impl Follower<'_> {
 
     /// Waits for a batch and applies it. `None` if another writer got in first.
     fn next_version(&mut self) -> Result<Option<Report>> {
-        self.batch.clear();
+        self.batch.files.clear();
         let host = HostContext::new(&self.options.run, &self.options.changes, self.monitor)?;
         let mut apply = || {
             super::agree_on_options(&host, self.options, true)?;
-            let Some(FileBatch { files, after }) = self.wait(&host)? else { return Ok(None) };
-            self.batch = files;
+            let Some((batch, after)) = self.wait(&host)? else { return Ok(None) };
+            self.batch = batch;
             self.apply(&host, after)
         };
         apply().map_err(|error| host.fail(error))
     }
 
-    /// The first host looks, and tells the others what it found.
-    fn wait(&mut self, host: &HostContext) -> Result<Option<FileBatch>> {
+    /// The first host looks, and tells the others what it found: a batch, and the commit that it
+    /// must follow.
+    fn wait(&mut self, host: &HostContext) -> Result<Option<(FileBatch, Digest)>> {
         self.monitor.enter("wait", 0);
         while !self.is_cancelled() {
             let found = if host.index == 0 { self.look()? } else { None };
@@ -147,7 +144,7 @@ impl Follower<'_> {
         Ok(None)
     }
 
-    fn look(&mut self) -> Result<Option<FileBatch>> {
+    fn look(&mut self) -> Result<Option<(FileBatch, Digest)>> {
         let was_held = self.is_held();
         self.applied.catch_up(&self.store)?;
         if !self.has_looked {
@@ -158,34 +155,48 @@ impl Follower<'_> {
             self.monitor
                 .note(format!("the table is held; new files wait for `keyship release {store}`"));
         }
-        let files = self.inbox.look(&self.options.changes, &mut self.applied)?;
-        let after = self.applied.newest.as_ref().filter(|entry| !entry.held && !files.is_empty());
-        Ok(after.map(|entry| FileBatch { files, after: entry.commit_id }))
+        let batch = self.inbox.look(&self.options.changes, &mut self.applied, self.monitor)?;
+        let after = self.applied.newest.as_ref().filter(|it| !it.held && !batch.files.is_empty());
+        Ok(after.map(|entry| (batch, entry.commit_id)))
     }
 
     fn apply(&mut self, host: &HostContext, after: Digest) -> Result<Option<Report>> {
         let options = self.options;
-        let begun = super::begin(options, self.location, host)?;
+        let begun = super::begin(options, self.location, host, self.has_checked_store)?;
+        self.has_checked_store = true;
         let Some((publisher, base)) = &begun.filter(|(_, base)| base.entry.commit_id == after)
         else {
             return Ok(None);
         };
-        if base.manifest.plan.list {
+        if base.manifest.plan.list && !self.batch.has_grown {
             // A batch's upserts of a key add up to its list, which must not depend on timing.
-            self.batch.truncate(1);
+            self.batch.files.truncate(1);
         }
-        let (files, applied) = &super::open(
-            ChangeSource::Files(Some(self.batch.clone())),
-            options,
-            &base.manifest,
-            host,
-        )?;
-        let committed =
-            UpdateAttempt { options, publisher, base, files, applied, always_records: true }
-                .run(host)?;
+        let source = ChangeSource::Files(Some(self.batch.files.clone()));
+        let files = &super::open(source, options, &base.manifest, host)?;
+        let (applied, floor) = (&self.record_of_batch(host)?, self.batch.floor);
+        let attempt =
+            UpdateAttempt { options, publisher, base, files, applied, floor, always_records: true };
+        let committed = attempt.run(host)?;
         files.input.late_notes().iter().for_each(|note| self.monitor.note(note));
         let is_ours = matches!(committed.outcome, Outcome::Published(_));
         Ok(is_ours.then(|| Report::new(committed, self.monitor)))
+    }
+
+    /// What the log will say of the batch.
+    fn record_of_batch(&self, host: &HostContext) -> Result<Vec<String>> {
+        let FileBatch { files, empty, has_grown, .. } = &self.batch;
+        let Some(last) = files.last() else { return Ok(Vec::new()) };
+        let overtaken = empty.iter().filter(|file| file.name < last.name);
+        let record = |file: &ListedFile| {
+            // An object's digest costs a download, and only tells whether it has merely grown.
+            let may_grow = file == last && self.options.sequence.is_some();
+            let with_digest = host.index == 0 && (may_grow || !is_url(&file.name));
+            let mut applied = AppliedFile::of(file, with_digest)?;
+            applied.has_grown = *has_grown;
+            Ok(applied.to_string())
+        };
+        overtaken.chain(files).filter(|file| !has_grown || *file == last).map(record).collect()
     }
 
     /// Whether the cause of `error` may be gone at the next try.
@@ -195,7 +206,7 @@ impl Follower<'_> {
             ErrorKind::Retry if self.options.run.cluster.hosts.len() < 2 => self.has_looked,
             ErrorKind::Review => self.applied.catch_up(&self.store).is_ok() && self.is_held(),
             ErrorKind::FixInput => (0..LOOKS_AT_A_BAD_FILE)
-                .take_while(|_| !self.batch.is_empty())
+                .take_while(|_| !self.batch.files.is_empty())
                 .any(|_| self.sleep(self.interval, || Ok(())).is_ok() && self.batch_has_changed()),
             _ => self.batch_has_changed(),
         }
@@ -203,7 +214,7 @@ impl Follower<'_> {
 
     fn batch_has_changed(&self) -> bool {
         let now = list_files(&self.options.changes);
-        now.is_ok_and(|now| !self.batch.iter().all(|file| file.is_in(&now)))
+        now.is_ok_and(|now| !self.batch.files.iter().all(|file| file.is_in(&now)))
     }
 
     /// Sleeps for `time`, unless it is cancelled or `check` fails.
