@@ -184,9 +184,108 @@ pub fn prefetch(bytes: &[u8], at: u64) {
     let _ = address;
 }
 
+/// A bit for each of `bytes` that is `wanted`.
+///
+/// Every x86-64 processor has SSE2, so this needs no choice at run time and can be inlined into
+/// any caller, which is worth more than the few instructions that AVX2 would save.
+#[inline(always)]
+pub(crate) fn matching_bytes(bytes: &[u8; 32], wanted: u8) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE2 is part of x86-64, and both loads are inside `bytes`.
+    return unsafe {
+        use std::arch::x86_64::*;
+        let wanted = _mm_set1_epi8(wanted as i8);
+        let half = |at: usize| {
+            let equal = _mm_cmpeq_epi8(_mm_loadu_si128(bytes.as_ptr().add(at).cast()), wanted);
+            _mm_movemask_epi8(equal) as u32
+        };
+        half(0) | half(16) << 16
+    };
+    #[cfg(not(target_arch = "x86_64"))]
+    by_words::matching_bytes(bytes, wanted)
+}
+
+/// The sum of the first `count` of `bytes`. `count` is below 32.
+#[inline(always)]
+pub(crate) fn sum_of_first(bytes: &[u8; 32], count: usize) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE2 is part of x86-64, and each load is inside one of two arrays of 32 bytes.
+    return unsafe {
+        use std::arch::x86_64::*;
+        let mask = mask_of_first(count);
+        let half = |at: usize| {
+            let load = |from: &[u8; 32]| _mm_loadu_si128(from.as_ptr().add(at).cast());
+            _mm_sad_epu8(_mm_and_si128(load(bytes), load(mask)), _mm_setzero_si128())
+        };
+        let sums = _mm_add_epi32(half(0), half(16));
+        _mm_cvtsi128_si32(_mm_add_epi32(sums, _mm_unpackhi_epi64(sums, sums))) as u32
+    };
+    #[cfg(not(target_arch = "x86_64"))]
+    by_words::sum_of_first(bytes, count)
+}
+
+/// `count` bytes of ones, and then zeros.
+#[inline(always)]
+fn mask_of_first(count: usize) -> &'static [u8; 32] {
+    #[repr(align(64))]
+    struct OneLine([[u8; 32]; 2]);
+    static ONES_THEN_ZEROS: OneLine = OneLine([[0xff; 32], [0; 32]]);
+    ONES_THEN_ZEROS.0.as_flattened()[32 - count % 32..].first_chunk().unwrap_or(&[0; 32])
+}
+
+/// The same on any processor, eight bytes at a time and with no branch.
+#[cfg(any(test, not(target_arch = "x86_64")))]
+mod by_words {
+    const ONES: u64 = u64::MAX / 0xff;
+
+    #[inline(always)]
+    fn words(bytes: &[u8; 32]) -> [u64; 4] {
+        std::array::from_fn(|nth| u64::from_le_bytes(bytes.as_chunks().0[nth]))
+    }
+
+    #[inline(always)]
+    pub(super) fn matching_bytes(bytes: &[u8; 32], wanted: u8) -> u32 {
+        let [a, b, c, d] = words(bytes).map(|word| {
+            let (differing, low) = (word ^ (u64::from(wanted) * ONES), 0x7f * ONES);
+            let top_bits = !(((differing & low) + low) | differing | low);
+            // The product gathers the eight top bits in its highest byte.
+            ((top_bits >> 7).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u8
+        });
+        u32::from_le_bytes([a, b, c, d])
+    }
+
+    #[inline(always)]
+    pub(super) fn sum_of_first(bytes: &[u8; 32], count: usize) -> u32 {
+        const LANES: u64 = u64::MAX / 0xffff;
+        let masked = words(bytes).into_iter().zip(words(super::mask_of_first(count)));
+        let in_pairs = |word: u64| (word & (0xff * LANES)) + (word >> 8 & (0xff * LANES));
+        let lanes: u64 = masked.map(|(word, mask)| in_pairs(word & mask)).sum();
+        (lanes.wrapping_mul(LANES) >> 48) as u32
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn vector_and_word_code_both_equal_a_walk_over_the_bytes() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let edges = [0, 1, 0x7f, 0x80, 0x81, 0xfe, 0xff];
+        for round in 0..2000 {
+            let mut byte = || if round % 2 == 0 { rng.u8(..) } else { edges[rng.usize(..7)] };
+            let bytes = if round == 1 { [0xff; 32] } else { std::array::from_fn(|_| byte()) };
+            for at in 0..32 {
+                let matching: u32 =
+                    (0..32).map(|nth| u32::from(bytes[nth] == bytes[at]) << nth).sum();
+                let sum: u32 = bytes[..at].iter().copied().map(u32::from).sum();
+                assert_eq!(matching_bytes(&bytes, bytes[at]), matching);
+                assert_eq!(by_words::matching_bytes(&bytes, bytes[at]), matching);
+                assert_eq!(sum_of_first(&bytes, at), sum);
+                assert_eq!(by_words::sum_of_first(&bytes, at), sum);
+            }
+        }
+    }
 
     #[test]
     fn every_select_equals_a_walk_over_the_bits() {

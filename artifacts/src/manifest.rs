@@ -214,6 +214,17 @@ pub struct Manifest {
     pub links: Vec<Attachment>,
 }
 
+/// How much a version holds.
+#[derive(Clone, Copy, Debug)]
+pub struct Totals {
+    /// [`Manifest::rows`].
+    pub rows: u64,
+    /// [`Manifest::keys`].
+    pub keys: u64,
+    /// The size of every shard folder that it needs.
+    pub bytes: u64,
+}
+
 impl Manifest {
     /// A manifest with no attachments.
     pub fn new(plan: Plan, shards: Vec<ShardInfo>) -> Self {
@@ -248,6 +259,12 @@ impl Manifest {
     /// All distinct keys.
     pub fn keys(&self) -> u64 {
         self.shards.iter().fold(0, |sum, shard| sum.saturating_add(shard.keys))
+    }
+
+    /// Its rows, keys and bytes.
+    pub fn totals(&self) -> Totals {
+        let bytes = self.parts().into_iter().map(ShardInfo::bytes).fold(0, u64::saturating_add);
+        Totals { rows: self.rows(), keys: self.keys(), bytes }
     }
 
     /// The type that holds any place in the table.

@@ -8,7 +8,7 @@ use keyship_artifacts::manifest::{Manifest, Plan, ShardFile, ShardInfo};
 use keyship_artifacts::patch::Header;
 use keyship_artifacts::{PAGE_BYTES, Version, paths};
 use keyship_reader::Table;
-use keyship_reader::internal::StoredRow;
+use keyship_reader::internal::records_of;
 
 use crate::forge::MARK;
 
@@ -80,9 +80,8 @@ pub(crate) fn rows() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for it in golden().iter().filter(|it| it.entry.version == Version(1)) {
         for row in Table::open(&it.root).unwrap().scan().take(3).map(Result::unwrap) {
-            let mut value = Vec::new();
-            row.data().push_value(&row.scheme().shape.value, &mut value);
-            seeds.push([&it.scheme()[..], row.data().key(), &value].join(MARK));
+            let (key, value) = records_of(&row);
+            seeds.push([it.scheme(), key, value].join(MARK));
         }
     }
     seeds

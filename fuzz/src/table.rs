@@ -8,7 +8,6 @@ use std::path::Path;
 use keyship_artifacts::log::{LogEntry, Reason};
 use keyship_artifacts::manifest::{Manifest, ShardFile};
 use keyship_artifacts::{Digest, FORMAT, Version, paths};
-use keyship_reader::internal::StoredRow;
 use keyship_reader::{Row, Table, Value};
 
 use crate::forge::Sections;
@@ -39,13 +38,10 @@ fn store(root: &Path, manifest: &mut Manifest, sections: &mut Sections<'_>) -> O
 }
 
 fn read_row(table: &Table, row: &Row<'_>) {
-    for (position, column) in table.columns().iter().enumerate() {
+    for column in table.columns() {
         let name = column.name.as_str();
         black_box((row.get::<i64>(name).ok(), row.get::<Vec<Option<&str>>>(name).ok()));
-        black_box((
-            row.follow(name).map(|rows| format!("{rows:?}")).ok(),
-            row.linked_cell(position).ok(),
-        ));
+        black_box(row.follow(name).map(|rows| format!("{rows:?}")).ok());
         if let Ok(value) = row.get::<Value>(name) {
             black_box(table.get_by(name, &value).map(Iterator::count).ok());
             read_value(value);
@@ -56,6 +52,9 @@ fn read_row(table: &Table, row: &Row<'_>) {
     let key: Vec<Value> = table.key_columns().map(part).collect();
     black_box((table.get(&key[..]).ok(), table.get_all(&key[..]).map(Iterator::count).ok()));
     black_box(table.get_many([&key[..]; 2]).count());
+    black_box(table.take([&key[..]; 2], table.columns().iter().map(|it| &it.name)).ok());
+    black_box(row.clone().with_link_keys().and_then(|row| row.with_key(&key[..])).ok());
+    black_box(row.write_json(&mut Vec::new()).ok());
 }
 
 /// A manifest, and all that it names.

@@ -8,6 +8,7 @@
 //!
 //! // keyship build airports.csv --key code --type runways=int32 --to examples/airports
 //! let table = Table::open("examples/airports")?; // the newest version
+//! table.warm()?; // optional: loads it now, and makes lookups about twice as fast
 //!
 //! if let Some(row) = table.get("FRA")? {
 //!     let city: &str = row.get("city")?;
@@ -44,7 +45,14 @@
 //! | the same, kept by `keyship sync --watch` | [`Table::reopen`] | none |
 //! | no local copy, and one request a lookup | `Remote` | `remote` |
 //!
-//! With the feature `serde`, `Row::deserialize` fills a struct of your own.
+//! # Other forms of a row
+//!
+//! | you want | use | feature |
+//! |---|---|---|
+//! | a row that borrows nothing | [`Row::into_owned`] | none |
+//! | a struct of your own | `Row::deserialize` | `serde` |
+//! | keys from text, and rows as JSON | `KeyText`, `Row::write_json` | `text` |
+//! | columns of Arrow | `Table::take`, `Table::scan_batches` | `arrow` |
 //!
 //! # Errors
 //!
@@ -60,39 +68,31 @@
 //! # Ok::<(), keyship_reader::Error>(())
 //! ```
 
-mod batch;
-mod cell;
-#[cfg(feature = "serde")]
-mod deserialize;
-mod handle;
+#[cfg(feature = "arrow")]
+mod arrow;
 mod hot;
 #[doc(hidden)]
 pub mod internal;
 mod key;
-mod refusal;
 #[cfg(feature = "remote")]
 mod remote;
 #[cfg(feature = "sync")]
 mod replica;
 mod row;
-mod rows;
-mod schema;
-mod shards;
-mod stored;
 mod table;
 
-pub use batch::GetMany;
-pub use cell::FromCell;
+#[cfg(feature = "arrow")]
+pub use arrow::Batches;
 pub use hot::HotStats;
 pub use key::Key;
+#[cfg(feature = "text")]
+pub use key::KeyText;
 pub use keyship_artifacts::schema::{Column, DataType, TimeUnit};
 pub use keyship_artifacts::value::{Decimal, Fields, Items, Pairs, Value};
 pub use keyship_artifacts::{Error, ErrorKind, Result};
 #[cfg(feature = "remote")]
-pub use remote::{Remote, RemoteOptions};
+pub use remote::{Remote, RemoteOptions, RemoteScan};
 #[cfg(feature = "sync")]
 pub use replica::{Replica, ReplicaBuilder, ReplicaStatus};
-pub use row::Row;
-pub use rows::{Rows, Scan};
-pub use schema::{ColumnHandle, ColumnRef};
-pub use table::{Options, Table};
+pub use row::{ColumnHandle, ColumnRef, FromCell, OwnedRow, Row, Rows};
+pub use table::{GetMany, Options, Scan, Table};

@@ -9,20 +9,42 @@ pub struct RowData<'a> {
     null_bytes: u32,
     /// Where an owned row's value starts.
     key_bytes: u32,
-    place: Place<'a>,
+    records: Records<'a>,
 }
 
 #[derive(Clone)]
-enum Place<'a> {
+enum Records<'a> {
     Borrowed { key: &'a [u8], value: &'a [u8] },
     Owned(RowBuffer),
+}
+
+/// A row whose records lie in one place as they are, such as a map.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PlainRow<'a> {
+    /// The key record.
+    pub key: &'a [u8],
+    /// The value record, which starts with `null_bytes` of nulls.
+    pub value: &'a [u8],
+    /// 0 if the nulls are left out.
+    pub null_bytes: usize,
+}
+
+impl<'a> From<PlainRow<'a>> for RowData<'a> {
+    #[inline(always)]
+    fn from(row: PlainRow<'a>) -> Self {
+        Self::borrowed(row.key, row.value, row.null_bytes)
+    }
 }
 
 impl<'a> RowData<'a> {
     /// A row that points into a shard. `value` starts with `null_bytes` of nulls.
     #[inline(always)]
     pub fn borrowed(key: &'a [u8], value: &'a [u8], null_bytes: usize) -> Self {
-        Self { null_bytes: null_bytes as u32, key_bytes: 0, place: Place::Borrowed { key, value } }
+        Self {
+            null_bytes: null_bytes as u32,
+            key_bytes: 0,
+            records: Records::Borrowed { key, value },
+        }
     }
 
     /// A row whose `buffer` holds `key_bytes` of key and then the value.
@@ -31,7 +53,7 @@ impl<'a> RowData<'a> {
         Self {
             null_bytes: null_bytes as u32,
             key_bytes: key_bytes as u32,
-            place: Place::Owned(buffer),
+            records: Records::Owned(buffer),
         }
     }
 
@@ -42,23 +64,37 @@ impl<'a> RowData<'a> {
 
     /// The same row, borrowing nothing.
     pub fn into_owned(self) -> RowData<'static> {
-        match self.place {
-            Place::Borrowed { key, value } => {
+        match self.records {
+            Records::Borrowed { key, value } => {
                 let mut buffer = RowBuffer::from(key);
                 buffer.extend_from_slice(value);
                 RowData::owned(buffer, key.len(), self.null_bytes as usize)
             }
-            Place::Owned(buffer) => {
+            Records::Owned(buffer) => {
                 RowData::owned(buffer, self.key_bytes as usize, self.null_bytes as usize)
             }
         }
     }
 
+    /// Its records, wherever they are.
+    #[inline(always)]
+    pub fn plain(&self) -> PlainRow<'_> {
+        let (key, value) = self.records();
+        PlainRow { key, value, null_bytes: self.null_bytes as usize }
+    }
+
+    /// Its records, if they outlive it.
+    #[inline(always)]
+    pub fn as_borrowed(&self) -> Option<PlainRow<'a>> {
+        let Records::Borrowed { key, value } = self.records else { return None };
+        Some(PlainRow { key, value, null_bytes: self.null_bytes as usize })
+    }
+
     #[inline(always)]
     fn records(&self) -> (&[u8], &[u8]) {
-        match &self.place {
-            Place::Borrowed { key, value } => (key, value),
-            Place::Owned(buffer) => buffer.split_at(self.key_bytes as usize),
+        match &self.records {
+            Records::Borrowed { key, value } => (key, value),
+            Records::Owned(buffer) => buffer.split_at(self.key_bytes as usize),
         }
     }
 

@@ -13,14 +13,14 @@ mod buffer;
 mod data;
 
 pub use buffer::RowBuffer;
-pub use data::RowData;
+pub use data::{PlainRow, RowData};
 
 use crate::manifest::Plan;
 use crate::varint;
 
 /// Where a field's cell is, after the nulls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Place {
+enum CellPosition {
     Fixed {
         start: u32,
         width: u32,
@@ -41,15 +41,24 @@ pub struct Field {
     /// Whether the record is the key.
     pub in_key: bool,
     number: u32,
-    place: Place,
+    position: CellPosition,
 }
 
 impl Field {
     /// The size of its cells, if they have one.
     pub fn width(&self) -> Option<usize> {
-        match self.place {
-            Place::Fixed { width, .. } => Some(width as usize),
-            Place::Variable { .. } => None,
+        match self.position {
+            CellPosition::Fixed { width, .. } => Some(width as usize),
+            CellPosition::Variable { .. } => None,
+        }
+    }
+
+    /// Where its cell is in a record without its nulls, if its cells have one size.
+    #[inline]
+    pub fn fixed_bytes(&self) -> Option<std::ops::Range<usize>> {
+        match self.position {
+            CellPosition::Fixed { start, width } => Some(start as usize..(start + width) as usize),
+            CellPosition::Variable { .. } => None,
         }
     }
 
@@ -62,9 +71,11 @@ impl Field {
     /// Its cell in `body`, a record without its nulls. `None` if the record is malformed.
     #[inline(always)]
     pub fn cell<'a>(&self, body: &'a [u8]) -> Option<&'a [u8]> {
-        match self.place {
-            Place::Fixed { start, width } => body.get(start as usize..(start + width) as usize),
-            Place::Variable { fixed_bytes, nth, is_last } => {
+        match self.position {
+            CellPosition::Fixed { start, width } => {
+                body.get(start as usize..(start + width) as usize)
+            }
+            CellPosition::Variable { fixed_bytes, nth, is_last } => {
                 let mut rest = body.get(fixed_bytes as usize..)?;
                 for _ in 0..nth {
                     varint::take_field(&mut rest)?;
@@ -77,17 +88,17 @@ impl Field {
     /// Takes its cell off the front of `body`, when a record is read in field order.
     #[inline(always)]
     pub fn take<'a>(&self, body: &mut &'a [u8]) -> Option<&'a [u8]> {
-        match self.place {
-            Place::Fixed { width, .. } => body.split_off(..width as usize),
-            Place::Variable { is_last: true, .. } => Some(std::mem::take(body)),
-            Place::Variable { .. } => varint::take_field(body),
+        match self.position {
+            CellPosition::Fixed { width, .. } => body.split_off(..width as usize),
+            CellPosition::Variable { is_last: true, .. } => Some(std::mem::take(body)),
+            CellPosition::Variable { .. } => varint::take_field(body),
         }
     }
 
     /// Whether its cell stands behind a length.
     #[inline(always)]
     pub fn has_length(&self) -> bool {
-        matches!(self.place, Place::Variable { is_last: false, .. })
+        matches!(self.position, CellPosition::Variable { is_last: false, .. })
     }
 }
 
@@ -107,14 +118,14 @@ impl RecordShape {
         columns.sort_by_key(|&column| width(column).is_none());
         let (mut fixed_bytes, mut variable) = (0, 0..);
         let fields = columns.iter().enumerate().map(|(number, &column)| {
-            let place = if let Some(width) = width(column) {
+            let position = if let Some(width) = width(column) {
                 fixed_bytes += width as u32;
-                Place::Fixed { start: fixed_bytes - width as u32, width: width as u32 }
+                CellPosition::Fixed { start: fixed_bytes - width as u32, width: width as u32 }
             } else {
                 let (nth, is_last) = (variable.next().unwrap_or(0), number + 1 == columns.len());
-                Place::Variable { fixed_bytes, nth, is_last }
+                CellPosition::Variable { fixed_bytes, nth, is_last }
             };
-            Field { column, in_key, number: number as u32, place }
+            Field { column, in_key, number: number as u32, position }
         });
         let null_bytes = if in_key { 0 } else { columns.len().div_ceil(8) };
         Self { fields: fields.collect(), null_bytes }

@@ -203,8 +203,19 @@ impl Directory {
             .map(move |rank| self.framing.take(rank, &mut bytes).ok_or_else(|| self.malformed()))
     }
 
+    /// The entry in `blocks`, from only its first bytes and with its payload cut short. `None` if
+    /// they can hold several entries, or `head` ends inside the key.
+    pub fn entry_from_head<'a>(&self, blocks: Range<u64>, head: &'a [u8]) -> Option<Entry<'a>> {
+        if blocks.end - blocks.start != 1 || self.header().block_keys != 1 {
+            return None;
+        }
+        let span = self.block_span(blocks.start);
+        self.framing.split_head(blocks.start, head, span.end.checked_sub(span.start)?)
+    }
+
+    /// Whether `entry` is that of the key record `key`.
     #[inline(always)]
-    pub(super) fn has_key(&self, entry: &Entry<'_>, key: &[u8]) -> Result<bool> {
+    pub fn has_key(&self, entry: &Entry<'_>, key: &[u8]) -> Result<bool> {
         if self.stored_key == StoredKey::Plain {
             return Ok(equal(entry.key, key));
         }
@@ -244,6 +255,17 @@ impl Directory {
             }
         }
         Ok(())
+    }
+
+    /// The hash of an entry's `stored` key, which is unpacked in `scratch` if need be.
+    #[inline(always)]
+    pub(super) fn hash_of(&self, stored: &[u8], scratch: &mut RowBuffer) -> Result<KeyHash> {
+        if self.stored_key == StoredKey::Plain {
+            return Ok(KeyHash::of(stored));
+        }
+        scratch.clear();
+        self.push_key(stored, scratch)?;
+        Ok(KeyHash::of(scratch))
     }
 
     /// The stored values of `entry`: one, unless the table is a list.

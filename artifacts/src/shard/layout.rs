@@ -112,6 +112,13 @@ impl Framing {
         Some(Entry { rank, key, payload: bytes })
     }
 
+    /// Splits the first bytes of an entry. Its payload is then cut short.
+    pub(super) fn split_head<'a>(&self, rank: u64, head: &'a [u8], size: u64) -> Option<Entry<'a>> {
+        let KeyFrame::AllBut(value_bytes) = self.key else { return self.split(rank, head) };
+        let key_bytes = usize::try_from(size).ok()?.checked_sub(value_bytes)?;
+        head.split_at_checked(key_bytes).map(|(key, payload)| Entry { rank, key, payload })
+    }
+
     /// Takes the next entry off the front of a block.
     #[inline(always)]
     pub(super) fn take<'a>(&self, rank: u64, block: &mut &'a [u8]) -> Option<Entry<'a>> {

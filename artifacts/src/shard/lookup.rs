@@ -1,14 +1,15 @@
 //! The steps from a hash to an entry.
 //!
-//! Rows are in hash order, so the hash alone tells roughly where the offsets and the row are. Those
-//! loads start at once, and overlap with decoding the index.
+//! With [tag lines](super::tag_lines), one cache line leads to the row. Without, the trie and the
+//! offsets do. Rows are in hash order, so the hash alone tells roughly where the offsets and the
+//! row are: those loads start at once, and overlap with decoding the trie.
 
 use std::ops::Range;
 
 use super::directory::equal;
 use super::{Entry, Shard};
 use crate::cpu::{AnyCpu, Cpu, prefetch};
-use crate::row::RowData;
+use crate::row::PlainRow;
 use crate::{KeyHash, Quick, Result, on_cpu};
 
 /// Nine in ten of the index's closer guesses are off by no more ranks than this.
@@ -22,21 +23,6 @@ pub struct Probe {
     span: Range<u64>,
 }
 
-/// A row that is stored as it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PlainRow<'a> {
-    key: &'a [u8],
-    value: &'a [u8],
-    null_bytes: usize,
-}
-
-impl<'a> From<PlainRow<'a>> for RowData<'a> {
-    #[inline(always)]
-    fn from(row: PlainRow<'a>) -> Self {
-        Self::borrowed(row.key, row.value, row.null_bytes)
-    }
-}
-
 impl Shard {
     /// The entry of `key`, whose hash is `hash`.
     pub fn get(&self, hash: KeyHash, key: &[u8]) -> Result<Option<Entry<'_>>> {
@@ -46,22 +32,52 @@ impl Shard {
     /// The same, for a caller that has chosen its `cpu`.
     #[inline(always)]
     pub fn get_on(&self, cpu: impl Cpu, hash: KeyHash, key: &[u8]) -> Result<Option<Entry<'_>>> {
-        let index = &self.directory.index;
-        self.prefetch_pages(index.prefetch(hash));
-        let blocks = index.find(
-            cpu,
-            hash,
-            #[inline(always)]
-            |guess| self.prefetch_lines(guess),
-        );
-        let mut probe = Probe { blocks, span: 0..0 };
-        self.locate(cpu, &mut probe);
+        let mut probe = Probe::default();
+        if !self.locate_by_tag(hash, &mut probe) {
+            probe.blocks = self.blocks_by_tag(hash).unwrap_or_else(
+                #[inline(always)]
+                || {
+                    let index = &self.directory.index;
+                    self.prefetch_pages(index.prefetch(hash));
+                    index.find(
+                        cpu,
+                        hash,
+                        #[inline(always)]
+                        |guess| self.prefetch_lines(guess),
+                    )
+                },
+            );
+            self.locate(cpu, &mut probe);
+        }
         self.finish(&probe, key)
     }
 
-    /// The short path to the row of `key`: with a fast index, plain rows and checked pages.
+    /// The short path to the row of `key`: with plain rows and checked pages.
     #[inline(always)]
-    pub fn get_quickly(&self, cpu: impl Cpu, hash: KeyHash, key: &[u8]) -> Quick<PlainRow<'_>> {
+    pub fn get_quickly(&self, cpu: AnyCpu, hash: KeyHash, key: &[u8]) -> Quick<PlainRow<'_>> {
+        let span = match self.tag_lines() {
+            Some(lines) if lines.have_spans() => lines.find(hash).map(|found| found.span),
+            Some(_) => Quick::Unsure,
+            None => self.span_by_trie(cpu, hash),
+        };
+        span.and_then(
+            #[inline(always)]
+            |span| {
+                if self.has_long_blocks() {
+                    self.prefetch_span(&span);
+                }
+                self.plain_row(span, key)
+            },
+        )
+    }
+
+    #[inline(never)]
+    fn span_by_trie(&self, cpu: AnyCpu, hash: KeyHash) -> Quick<Range<u64>> {
+        on_cpu!(cpu, |cpu| self.span_by_trie_on(cpu, hash))
+    }
+
+    #[inline(always)]
+    fn span_by_trie_on(&self, cpu: impl Cpu, hash: KeyHash) -> Quick<Range<u64>> {
         let found = self.directory.index.find_quickly(
             cpu,
             hash,
@@ -70,15 +86,9 @@ impl Shard {
             #[inline(always)]
             |guess| self.prefetch_lines(guess),
         );
-        found.and_then(
+        found.map(
             #[inline(always)]
-            |rank| {
-                let span = self.directory.offsets.span(cpu, rank);
-                if self.has_long_blocks() {
-                    self.prefetch_span(&span);
-                }
-                self.plain_row(span, key)
-            },
+            |rank| self.directory.offsets.span(cpu, rank),
         )
     }
 
@@ -123,18 +133,46 @@ impl Shard {
     /// The first step of a lookup.
     #[inline(always)]
     pub fn begin(&self, hash: KeyHash) {
-        self.directory.index.prefetch(hash);
+        match self.tag_lines() {
+            Some(lines) => lines.prefetch(hash),
+            None => drop(self.directory.index.prefetch(hash)),
+        }
     }
 
-    /// The second step: reads the index.
+    /// The middle step, where a tag line can take it alone. If it returns `false`, [`Shard::rank`]
+    /// and [`Shard::locate`] take its place.
+    #[inline(always)]
+    pub fn locate_by_tag(&self, hash: KeyHash, probe: &mut Probe) -> bool {
+        let Some(lines) = self.tag_lines() else { return false };
+        match lines.find(hash) {
+            Quick::Found(found) if lines.have_spans() => {
+                self.prefetch_span(&found.span);
+                *probe = Probe { blocks: found.rank..found.rank + 1, span: found.span };
+            }
+            Quick::Absent => probe.blocks = 0..0,
+            _ => return false,
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn blocks_by_tag(&self, hash: KeyHash) -> Option<Range<u64>> {
+        let Quick::Found(found) = self.tag_lines()?.find(hash) else { return None };
+        (found.rank < self.directory.index.blocks()).then_some(found.rank..found.rank + 1)
+    }
+
+    /// Reads the index.
     #[inline(always)]
     pub fn rank(&self, cpu: impl Cpu, hash: KeyHash) -> Probe {
-        let blocks = self.directory.index.find(cpu, hash, drop);
+        let blocks = match self.blocks_by_tag(hash) {
+            Some(blocks) => blocks,
+            None => self.directory.index.find(cpu, hash, drop),
+        };
         self.directory.offsets.prefetch(blocks.start);
         Probe { blocks, span: 0..0 }
     }
 
-    /// The third step: reads the offsets.
+    /// Reads the offsets.
     #[inline(always)]
     pub fn locate(&self, cpu: impl Cpu, probe: &mut Probe) {
         if !probe.blocks.is_empty() {

@@ -10,9 +10,11 @@ mod meta;
 mod rows;
 mod scheme;
 mod sink;
+mod tag_lines;
 mod write;
 
 use std::ops::Range;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
@@ -20,11 +22,12 @@ use bytes::Bytes;
 pub use crate::tape::Spool;
 pub use directory::Directory;
 pub use layout::{Entry, Layout, Values};
-pub use lookup::{PlainRow, Probe};
+pub use lookup::Probe;
 pub use meta::Header;
 pub use rows::{KeptEntry, RowSink, SortedRow, SortedRows, VisitRows};
 pub use scheme::Scheme;
 pub use sink::{MemorySink, ShardSink};
+pub use tag_lines::TagLines;
 pub use write::write_shard;
 
 use crate::{PAGE_BYTES, Result};
@@ -42,6 +45,7 @@ pub struct Shard {
     has_plain_rows: bool,
     /// The mean size of a block, in 65,536ths of a byte.
     mean_block: u64,
+    tag_lines: OnceLock<TagLines>,
 }
 
 impl Shard {
@@ -57,7 +61,16 @@ impl Shard {
         let mean_block = (expected << 16) / directory.index.blocks().max(1);
         let (all_checked, has_plain_rows) =
             (false.into(), directory.scheme().plan.has_plain_rows());
-        Ok(Self { directory, data, checked_pages, all_checked, has_plain_rows, mean_block })
+        let tag_lines = OnceLock::new();
+        Ok(Self {
+            directory,
+            data,
+            checked_pages,
+            all_checked,
+            has_plain_rows,
+            mean_block,
+            tag_lines,
+        })
     }
 
     /// All but the data.
@@ -75,6 +88,19 @@ impl Shard {
     pub fn entries(&self) -> Entries<'_> {
         let ranks = 0..self.directory.header().keys;
         Entries { shard: self, ranks, block: &[], start: 0, ends: [0; BLOCKS_AT_ONCE] }
+    }
+
+    /// The same, from the entry at `rank` on.
+    pub fn entries_from(&self, rank: u64) -> Result<Entries<'_>> {
+        let (mut entries, block_keys) = (self.entries(), self.directory.header().block_keys);
+        let rank = rank.min(entries.ranks.end);
+        let block = rank / block_keys / BLOCKS_AT_ONCE as u64 * BLOCKS_AT_ONCE as u64;
+        if let Some(before) = block.checked_sub(1) {
+            entries.ranks.start = block * block_keys;
+            entries.start = self.directory.block_span(before).end;
+        }
+        (entries.ranks.start..rank).try_for_each(|_| entries.next().transpose().map(drop))?;
+        Ok(entries)
     }
 
     /// Checks every page that has not been checked yet, which also loads it.

@@ -7,7 +7,7 @@ use crate::cpu::AnyCpu;
 use crate::manifest::{IndexCoding, ShardFile, ShardInfo};
 use crate::row::RowData;
 use crate::schema::DataType::{Binary, Int64, Text};
-use crate::{ErrorKind, FileInfo, KeyHash, Quick, testing};
+use crate::{Digest, ErrorKind, FileInfo, KeyHash, Quick, testing};
 
 const CODINGS: [IndexCoding; 3] = [IndexCoding::Fast, IndexCoding::Compact, IndexCoding::Sparse];
 
@@ -93,6 +93,9 @@ fn get_each_way<'s>(shard: &'s Shard, hash: KeyHash, key: &[u8]) -> Result<Optio
         shard.locate(cpu, &mut probe);
         assert_eq!(shard.get_on(cpu, hash, key), general);
         assert_eq!(shard.finish(&probe, key), general);
+        if shard.locate_by_tag(hash, &mut probe) {
+            assert_eq!(shard.finish(&probe, key), general);
+        }
         quick.extend([shard.get_quickly(cpu, hash, key), shard.finish_quickly(&probe, key)]);
     }
     for answer in quick.into_iter().filter(|answer| *answer != Quick::Unsure) {
@@ -119,6 +122,9 @@ fn check(scheme: &Arc<Scheme>, model: &mut Model) -> (Shard, MemorySink, ShardIn
         let entry = entry.unwrap();
         assert_eq!(get_each_way(&shard, *hash, key), Ok(Some(entry)));
         assert_eq!(shard.entry_at(entry.rank), Ok(entry));
+        if entry.rank % 97 == 0 {
+            assert_eq!(shard.entries_from(entry.rank).unwrap().next(), Some(Ok(entry)));
+        }
 
         let stored_key = if scheme.plan.keyless.is_some() { Vec::new() } else { key.clone() };
         let expected = values.iter().map(|value| (stored_key.clone(), value.clone())).collect();
@@ -264,4 +270,111 @@ fn a_header_that_claims_more_keys_than_its_files_can_hold_is_refused() {
     for (keys, rows) in [(u32::MAX, u32::MAX.into()), (1, u64::MAX), (1, 0)] {
         assert!(open(keys, rows).unwrap_err().starts_with("s/meta.bin: damaged"));
     }
+}
+
+const ID: Digest = Digest(7);
+
+fn tag_line_file(shard: &Shard) -> Vec<u8> {
+    let mut file = vec![0; TagLines::file_bytes(shard)];
+    TagLines::write(shard, ID, &mut file).unwrap();
+    file
+}
+
+/// Rows under their real hashes, each with a text of `text_bytes`.
+fn hashed_model(
+    scheme: &Scheme,
+    keys: impl Iterator<Item = u64>,
+    mut text_bytes: impl FnMut() -> usize,
+) -> Model {
+    let entry = |nth: u64| {
+        let (key, text) = (nth.to_le_bytes().to_vec(), "t".repeat(text_bytes()));
+        let rows = if scheme.plan.list { 2 } else { 1 };
+        ((KeyHash::of(&key), key), vec![value(scheme, Some(1), Some("red"), &text); rows])
+    };
+    Model(keys.map(entry).collect())
+}
+
+/// Checks that tag lines change no answer. Returns their bytes for each key, the share of keys that
+/// they locate alone, and the share of absent keys that they rule out alone.
+fn check_tag_lines(scheme: &Arc<Scheme>, model: &mut Model) -> (f64, f64, f64) {
+    let mut files = MemorySink::default();
+    let info = write_shard(scheme, 0, model, &mut files).unwrap();
+    let (by_trie, by_lines) =
+        (files.open(scheme, &info).unwrap(), files.open(scheme, &info).unwrap());
+    let file = tag_line_file(&by_lines);
+    assert!(file.len() as u64 <= TagLines::most_bytes(&info) + 48);
+    assert!(by_lines.use_tag_lines(ID, file.clone().into()));
+    let (mut located, mut ruled_out) = (0, 0);
+    for (hash, key) in model.0.keys() {
+        let expected = by_trie.get(*hash, key).unwrap().expect("it was written");
+        assert_eq!(get_each_way(&by_lines, *hash, key), Ok(Some(expected)));
+        located += usize::from(by_lines.locate_by_tag(*hash, &mut Probe::default()));
+        let absent = [key, &b"?"[..]].concat();
+        assert_eq!(get_each_way(&by_lines, *hash, &absent), Ok(None));
+        assert_eq!(get_each_way(&by_lines, KeyHash::of(&absent), &absent), Ok(None));
+        let answer = by_lines.tag_lines().unwrap().find(KeyHash::of(&absent));
+        ruled_out += usize::from(matches!(answer, Quick::Absent));
+    }
+    assert_eq!(get_each_way(&by_lines, KeyHash::of(b"none"), b"none"), Ok(None));
+    let share = |count: usize| count as f64 / model.0.len() as f64;
+    (share(file.len()), share(located), share(ruled_out))
+}
+
+#[test]
+fn tag_lines_change_no_answer_in_any_table_that_they_suit() {
+    let mut rng = fastrand::Rng::with_seed(8);
+    for index in [IndexCoding::Fast, IndexCoding::Compact] {
+        for (list, compress) in [(false, false), (true, false), (false, true), (true, true)] {
+            let scheme = scheme(index, list, None, compress);
+            for (keys, longest) in [(0, 1), (1, 1), (19, 90), (700, 1), (700, 90), (700, 3000)] {
+                check_tag_lines(
+                    &scheme,
+                    &mut hashed_model(&scheme, 0..keys, || rng.usize(..longest)),
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn tag_lines_are_small_and_answer_nearly_every_lookup_alone() {
+    let (scheme, mut rng) =
+        (scheme(IndexCoding::Fast, false, None, false), fastrand::Rng::with_seed(9));
+    let check = |text_bytes: &mut dyn FnMut() -> usize| {
+        check_tag_lines(&scheme, &mut hashed_model(&scheme, 0..10_000, text_bytes))
+    };
+    let (bytes, located, ruled_out) = check(&mut || 5);
+    assert!(bytes < 1.8 && located > 0.995 && ruled_out > 0.9, "{bytes} {located} {ruled_out}");
+    // Rows that are all long still differ by less than a byte holds, but for a few.
+    let (bytes, located, ruled_out) =
+        check(&mut || 900 + rng.usize(..200) + 5000 * usize::from(rng.u16(..) < 60));
+    assert!(bytes < 3.5 && located > 0.97 && ruled_out > 0.87, "{bytes} {located} {ruled_out}");
+    let (bytes, _, ruled_out) = check(&mut || rng.usize(..2000));
+    assert!(bytes < 1.8 && ruled_out > 0.9, "{bytes} {ruled_out}");
+}
+
+#[test]
+fn keys_that_crowd_one_line_take_the_trie_and_spoil_no_other_line() {
+    let scheme = scheme(IndexCoding::Fast, false, None, false);
+    let crowded = (1 << 32..).filter(|nth: &u64| KeyHash::of(&nth.to_le_bytes()).0 >> 54 == 500);
+    for crowd in [15, 300] {
+        let mut model = hashed_model(&scheme, crowded.clone().take(crowd).chain(0..3000), || 1);
+        let (_, located, _) = check_tag_lines(&scheme, &mut model);
+        assert!((0.89..1.0).contains(&located), "{located}");
+    }
+}
+
+#[test]
+fn a_changed_cut_or_foreign_file_of_tag_lines_is_not_used() {
+    let scheme = scheme(IndexCoding::Fast, false, None, false);
+    let (shard, ..) = check(&scheme, &mut hashed_model(&scheme, 0..100, || 1));
+    let file = tag_line_file(&shard);
+    assert!(!shard.use_tag_lines(Digest(8), file.clone().into()));
+    for at in 0..file.len() {
+        let mut damaged = file.clone();
+        damaged[at] ^= 1;
+        assert!(!shard.use_tag_lines(ID, damaged.into()));
+        assert!(!shard.use_tag_lines(ID, file[..at].to_vec().into()));
+    }
+    assert!(shard.tag_lines().is_none() && shard.use_tag_lines(ID, file.into()));
 }

@@ -89,6 +89,11 @@ impl<'a> Items<'a> {
         Some(Self { item_type, packed_width, rest })
     }
 
+    /// The cells that are left, if they lie one after the other with nothing between.
+    pub fn packed_cells(&self) -> Option<&'a [u8]> {
+        self.packed_width.map(|_| self.rest)
+    }
+
     /// The next item, undecoded.
     pub fn next_cell(&mut self) -> Option<Result<Option<&'a [u8]>>> {
         if self.rest.is_empty() {

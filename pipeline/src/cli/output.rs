@@ -19,6 +19,12 @@ pub(super) fn reader_has_left() -> bool {
     READER_HAS_LEFT.load(Relaxed)
 }
 
+/// The error for a write to standard output that failed.
+pub(super) fn stdout_failed(error: &io::Error) -> Error {
+    READER_HAS_LEFT.store(error.kind() == io::ErrorKind::BrokenPipe, Relaxed);
+    Error::io("standard output", error)
+}
+
 /// Writes one line to standard error. Control characters in users' text cannot act on a terminal.
 pub(super) fn say(message: impl Display) {
     writeln!(io::stderr(), "{}", escaped(&message.to_string())).ok();
@@ -55,10 +61,7 @@ impl Output {
         let written = stdout.write_all(&self.pending).and_then(|()| stdout.flush());
         self.pending.clear();
         self.whole_lines = 0;
-        written.map_err(|error| {
-            READER_HAS_LEFT.store(error.kind() == io::ErrorKind::BrokenPipe, Relaxed);
-            Error::io("standard output", &error)
-        })
+        written.map_err(|error| stdout_failed(&error))
     }
 }
 

@@ -8,15 +8,12 @@ mod frequency;
 mod memory;
 pub mod omh;
 mod rows;
-mod table;
 #[cfg(test)]
 mod tests;
 mod threads;
 
 pub use cache::HotCache;
-pub(crate) use rows::HotRows;
-#[cfg(feature = "remote")]
-pub(crate) use rows::{UNSTORED_KEY_BYTES, decode, encode};
+pub(crate) use rows::{UNSTORED_KEY_BYTES, decode, encode, no_cache};
 
 /// What a cache of hot keys holds, and how well it serves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -2,28 +2,30 @@
 //!
 //! [`part`] loads those for each shard on its first use, and [`read`] turns lookups into requests.
 
+#[cfg(feature = "arrow")]
+mod arrow;
 mod part;
 mod read;
-mod stored;
+mod scan;
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use keyship_artifacts::log::LogEntry;
+use keyship_artifacts::manifest::Totals;
 use keyship_artifacts::row::RowBuffer;
 use keyship_artifacts::schema::Column;
-use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, KeyHash, Result, Version};
 use keyship_store::{Published, Settings, Store, on_runtime};
 
 use self::part::Part;
 use self::read::Want;
-pub use self::stored::StoredRemote;
-use crate::hot::{self, HotCache};
-use crate::refusal;
-use crate::stored::StoredRow;
-use crate::{ColumnHandle, ColumnRef, HotStats, Key, Row, Rows};
+pub use self::scan::RemoteScan;
+use crate::hot::{self, HotCache, HotStats};
+use crate::key::Key;
+use crate::row::links::{self, RowReader};
+use crate::row::{ColumnHandle, ColumnRef, Row, Rows, many_rows_a_key};
 
 /// One version of a table that stays in its store. Needs the feature `remote`.
 ///
@@ -52,6 +54,7 @@ pub struct Remote(Arc<Opened>);
 struct Opened {
     table: Part,
     entry: LogEntry,
+    totals: Totals,
     hot: Option<HotCache>,
     options: RemoteOptions,
 }
@@ -90,24 +93,34 @@ impl RemoteOptions {
     }
 
     /// Opens the table at `url`, which may also be a directory.
+    ///
+    /// # Errors
+    ///
+    /// As [`Remote::open`], and if the table does not have the [`RemoteOptions::version`].
     pub async fn open(&self, url: impl AsRef<str>) -> Result<Remote> {
         self.open_in(&Store::connect(url.as_ref(), self.settings.as_ref())?).await
     }
 
     async fn open_in(&self, store: &Store) -> Result<Remote> {
         let Published { entry, manifest } = on_runtime(store.published(self.version)).await?;
+        let totals = manifest.totals();
         let table = Part::open(store, manifest).await?;
         let hot = (self.hot_bytes > 0).then(|| {
             let (keys, typical) = table.keys_and_typical_bytes();
             let budget = self.hot_bytes.min(HotCache::useful_budget(keys, typical));
             HotCache::for_costly_misses(budget, typical)
         });
-        Ok(Remote(Arc::new(Opened { table, entry, hot, options: self.clone() })))
+        Ok(Remote(Arc::new(Opened { table, entry, totals, hot, options: self.clone() })))
     }
 }
 
 impl Remote {
     /// Opens the newest version of the table at `url`, with credentials from the environment.
+    ///
+    /// # Errors
+    ///
+    /// As [`Table::open`](crate::Table::open), and [`Retry`](crate::ErrorKind::Retry) if the store
+    /// cannot be reached.
     pub async fn open(url: impl AsRef<str>) -> Result<Self> {
         Self::options().open(url).await
     }
@@ -122,6 +135,10 @@ impl Remote {
     ///
     /// Nothing keeps `keyship gc` from a replaced version, so call this more often than its grace
     /// period. With [`RemoteOptions::version`] there is never another.
+    ///
+    /// # Errors
+    ///
+    /// As [`Remote::open`].
     pub async fn reopen(&self) -> Result<Option<Remote>> {
         let Opened { table, entry, options, .. } = &*self.0;
         if options.version.is_some() {
@@ -145,6 +162,11 @@ impl Remote {
     }
 
     /// The row of `key`. In a table built with `--on-duplicate list`, use [`Remote::get_all`].
+    ///
+    /// # Errors
+    ///
+    /// As [`Table::get`](crate::Table::get), and [`Retry`](crate::ErrorKind::Retry) if the store
+    /// cannot be reached.
     pub async fn get(&self, key: impl Key) -> Result<Option<Row<'_>>> {
         self.get_many([key]).await.pop().unwrap_or(Ok(None))
     }
@@ -157,7 +179,7 @@ impl Remote {
     ) -> impl Future<Output = Vec<Result<Option<Row<'_>>>>> + Send + use<'_, K> {
         let mut records = self.0.table.records(keys);
         if self.0.table.schema.scheme.plan.list {
-            records.fill(Err(refusal::get_in_a_list()));
+            records.fill(Err(many_rows_a_key()));
         }
         async {
             let found = self.look_up(records).await;
@@ -166,57 +188,86 @@ impl Remote {
     }
 
     /// The rows of `key`, in the order of the input. A table that is not a list has one at most.
+    ///
+    /// # Errors
+    ///
+    /// As [`Remote::get`], except that it works on every table.
     pub async fn get_all(&self, key: impl Key) -> Result<Rows<'_>> {
         let found = self.look_up(self.0.table.records([key])).await.pop();
         found.unwrap_or(Ok(Vec::new())).map(Rows::collected)
     }
 
-    /// The rows that have `value` in a column that the table was built `--also-by`. It takes one
-    /// request for the index, and then those of the rows.
-    pub async fn get_by(&self, column: impl ColumnRef, value: impl Key) -> Result<Rows<'_>> {
-        let table = &self.0.table;
-        let position = table.schema.resolve(&column)?;
-        let Some((_, index)) = table.indexes.iter().find(|index| index.0 == position) else {
-            return Err(refusal::no_index(&self.columns()[position].name));
-        };
-        let Some(cell) = index.record(&value)? else { return Ok(Rows::collected(Vec::new())) };
-        let mut places = Vec::new();
-        for candidate in index.rows(&[Want::Key(&cell)]).await? {
-            if let Value::UInt(place) = candidate.stored(index.schema.columns.len() - 1)? {
-                places.push(Want::Place(place));
-            }
+    /// What [`Remote::get_all`] gives for each key, in order, fetched as [`Remote::get_many`] does.
+    pub fn get_all_many<K: IntoIterator<Item: Key>>(
+        &self,
+        keys: K,
+    ) -> impl Future<Output = Vec<Result<Rows<'_>>>> + Send + use<'_, K> {
+        let records = self.0.table.records(keys);
+        async {
+            let found = self.look_up(records).await;
+            found.into_iter().map(|rows| rows.map(Rows::collected)).collect()
         }
-        // The index stores no values, so the rows themselves decide.
-        let (mut rows, field) =
-            (table.rows(&places).await?, &table.schema.scheme.shape.fields[position]);
-        rows.retain(|row| row.data.cell(field) == Some(Some(&cell)));
-        Ok(Rows::collected(rows))
+    }
+
+    /// The rows that have `value` in a column that the table was built `--also-by`. It takes one
+    /// request for the index, one for the first row, and then those of the other rows.
+    ///
+    /// # Errors
+    ///
+    /// As [`Remote::get_all`], and if the column has no index.
+    pub async fn get_by(&self, column: impl ColumnRef, value: impl Key) -> Result<Rows<'_>> {
+        links::get_by(&self.0.table, column, value).await
     }
 
     /// What [`Row::follow`] gives in a local table, for a `row` that came from this one.
+    ///
+    /// # Errors
+    ///
+    /// As [`Remote::get_all`], and if the column is no link or the row is from elsewhere.
     pub async fn follow(&self, row: &Row<'_>, column: impl ColumnRef) -> Result<Rows<'_>> {
         let position = row.schema.resolve(&column)?;
-        let owner = self.0.table.owner_of(row).ok_or_else(|| {
-            Error::call(
-                "the row is not from this version of this table; follow it where it came from",
-            )
-        })?;
-        let linked = owner.linked(position)?;
-        let places: Vec<_> =
-            row.places(position)?.into_iter().flatten().flatten().map(Want::Place).collect();
-        linked.rows(&places).await.map(Rows::collected)
+        let linked = self.0.table.owner_of(row)?.linked(position)?;
+        let found = linked.rows_at(&row.linked_places(position)?).await?;
+        Ok(Rows::collected(found.into_iter().flatten().collect()))
+    }
+
+    /// What [`Row::with_link_keys`] gives in a local table, for `rows` that came from one call to
+    /// this one. The keys of all are fetched together.
+    ///
+    /// # Errors
+    ///
+    /// As [`Remote::follow`].
+    pub async fn with_link_keys<'r>(&self, rows: Vec<Row<'r>>) -> Result<Vec<Row<'r>>> {
+        match rows.first().filter(|row| !row.schema.links.is_empty()) {
+            Some(first) => self.0.table.owner_of(first)?.with_link_keys(&rows).await,
+            None => Ok(rows),
+        }
+    }
+
+    /// The rows of one shard, counted from 0, a few megabytes at a time. A shard past the last
+    /// has none.
+    pub fn scan_shard(&self, shard: u32) -> RemoteScan<'_> {
+        RemoteScan::new(&self.0.table, shard)
     }
 
     /// Loads every shard's index and offsets now, so that no lookup has to.
+    ///
+    /// # Errors
+    ///
+    /// If a file is damaged or gone, or the store cannot be reached.
     pub async fn warm(&self) -> Result<()> {
         self.0.table.load_all().await
     }
 
     /// Fetches the rows of `keys` into the cache of hot keys, as
     /// [`Table::preload`](crate::Table::preload) does.
+    ///
+    /// # Errors
+    ///
+    /// As [`Remote::get_all`], and if it was opened without [`RemoteOptions::hot_keys`].
     pub async fn preload(&self, keys: impl IntoIterator<Item: Key>) -> Result<()> {
         if self.0.hot.is_none() {
-            return Err(refusal::no_cache());
+            return Err(hot::no_cache());
         }
         let records = self
             .0
@@ -234,6 +285,10 @@ impl Remote {
     }
 
     /// Finds a column once, to read it from many rows.
+    ///
+    /// # Errors
+    ///
+    /// [`FixCall`](crate::ErrorKind::FixCall) if the table has no such column.
     pub fn column(&self, name: &str) -> Result<ColumnHandle> {
         self.0.table.schema.handle(name)
     }
@@ -248,6 +303,41 @@ impl Remote {
         self.0.table.schema.scheme.plan.key_columns()
     }
 
+    /// The columns that the table was built `--also-by`.
+    pub fn indexed_columns(&self) -> impl Iterator<Item = &Column> {
+        self.0.table.indexes.iter().map(|index| &self.columns()[index.0])
+    }
+
+    /// The columns that are a `--link` to another table.
+    pub fn linked_columns(&self) -> impl Iterator<Item = &Column> {
+        self.0.table.schema.linked_columns()
+    }
+
+    /// Whether a key can have many rows, as with `--on-duplicate list`.
+    pub fn is_list(&self) -> bool {
+        self.0.table.schema.scheme.plan.list
+    }
+
+    /// Whether the table was built with `--keyless`, and so does not store its keys.
+    pub fn is_keyless(&self) -> bool {
+        self.0.table.schema.is_keyless()
+    }
+
+    /// The name of this version's rows, as commands print it. Equal digests mean equal rows.
+    pub fn digest(&self) -> String {
+        self.0.entry.manifest.to_string()
+    }
+
+    /// The number of distinct keys.
+    pub fn key_count(&self) -> u64 {
+        self.0.totals.keys
+    }
+
+    /// The size of this version's files, with its indexes and linked tables.
+    pub fn stored_bytes(&self) -> u64 {
+        self.0.totals.bytes
+    }
+
     /// The number of this version, counted from 1.
     pub fn version(&self) -> u64 {
         self.0.entry.version.0
@@ -260,7 +350,7 @@ impl Remote {
 
     /// The number of rows.
     pub fn row_count(&self) -> u64 {
-        self.0.table.infos.iter().fold(0, |sum, shard| sum.saturating_add(shard.rows))
+        self.0.totals.rows
     }
 
     /// The number of shards.
@@ -270,6 +360,10 @@ impl Remote {
 
     /// The shard that has `key` if any has, found with no request. `None` if the key's type has
     /// no such value.
+    ///
+    /// # Errors
+    ///
+    /// [`FixCall`](crate::ErrorKind::FixCall) for a key of another kind.
     pub fn shard_of(&self, key: impl Key) -> Result<Option<u32>> {
         Ok(self.0.table.record(&key)?.map(|key| self.0.table.shard_of(Want::Key(&key))))
     }

@@ -1,7 +1,7 @@
 //! The shards of one manifest in a store, each with its directory once that has been fetched.
 
+use std::collections::HashMap;
 use std::ops::Range;
-
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -14,9 +14,9 @@ use keyship_store::{Store, on_runtime};
 use tokio::sync::OnceCell;
 
 use crate::hot::UNSTORED_KEY_BYTES;
-use crate::refusal;
-use crate::schema::Schema;
-use crate::{Key, Row};
+use crate::key::Key;
+use crate::row::links::{self, RowReader};
+use crate::row::{Row, Schema};
 
 /// The shards whose directories are fetched at once, each with up to three requests.
 const LOADS_IN_FLIGHT: usize = 16;
@@ -26,7 +26,7 @@ const COMPRESSION_RATIO: u64 = 2;
 /// A table, or one of the indexes or linked tables that are attached to it.
 pub(super) struct Part {
     pub(super) store: Store,
-    pub(super) schema: Schema,
+    pub(super) schema: Arc<Schema>,
     pub(super) infos: Vec<ShardInfo>,
     pub(super) indexes: Vec<(usize, Part)>,
     links: Vec<(usize, Part)>,
@@ -148,9 +148,38 @@ impl Part {
     }
 
     /// This table or the linked one that `row` came from.
-    pub(super) fn owner_of(&self, row: &Row<'_>) -> Option<&Part> {
-        let in_links = || self.links.iter().find_map(|(_, linked)| linked.owner_of(row));
-        std::ptr::eq(&self.schema, row.schema).then_some(self).or_else(in_links)
+    pub(super) fn owner_of(&self, row: &Row<'_>) -> Result<&Part> {
+        self.find_owner(row.schema).ok_or_else(|| {
+            Error::call(
+                "the row is not from this version of this table; follow it where it came from",
+            )
+        })
+    }
+
+    fn find_owner(&self, schema: &Schema) -> Option<&Part> {
+        let in_links = || self.links.iter().find_map(|(_, linked)| linked.find_owner(schema));
+        self.schema.is_of_same_table(schema).then_some(self).or_else(in_links)
+    }
+
+    /// `rows`, which are this table's, with the keys that their links stand for.
+    pub(super) async fn with_link_keys<'r>(&self, rows: &[Row<'r>]) -> Result<Vec<Row<'r>>> {
+        let mut keys = HashMap::new();
+        for (position, linked) in &self.links {
+            let mut places = Vec::new();
+            for row in rows {
+                if !self.schema.is_of_same_table(row.schema) {
+                    return Err(Error::call("the rows are not alike; give those of one call"));
+                }
+                places.extend(row.linked_places(*position)?);
+            }
+            places.sort_unstable();
+            places.dedup();
+            for (&place, found) in places.iter().zip(linked.rows_at(&places).await?) {
+                keys.insert((*position, place), links::key_of(found)?);
+            }
+        }
+        let key_at = |position, place| Ok(keys[&(position, place)].clone());
+        rows.iter().map(|row| row.replace_places(key_at)).collect()
     }
 
     /// The table that the column at `position` links to.
@@ -158,7 +187,7 @@ impl Part {
         let found = self.links.iter().find(|link| link.0 == position);
         found
             .map(|(_, linked)| linked)
-            .ok_or_else(|| refusal::not_a_link(&self.schema.columns[position].name))
+            .ok_or_else(|| links::not_a_link(&self.schema.columns[position].name))
     }
 
     /// The number of keys, and about what one takes with its rows once they are unpacked.

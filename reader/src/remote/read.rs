@@ -8,13 +8,17 @@ use keyship_artifacts::shard::{Directory, Entry};
 use keyship_artifacts::{KeyHash, Result};
 
 use super::part::Part;
-use crate::Row;
+use crate::row::links::{FirstRows, RowReader};
+use crate::row::{Row, Rows, Schema};
 
 /// Rows this close share a request: a store sends that much in far less than a round trip.
 const LARGEST_GAP: u64 = 64 << 10;
 /// No request is merged beyond this. With [`REQUESTS_IN_FLIGHT`], the memory that a batch takes.
 pub(super) const LARGEST_REQUEST: u64 = 2 << 20;
 const REQUESTS_IN_FLIGHT: usize = 32;
+/// The index leads an absent key to some other key's entry. So of one longer than this, the start
+/// is fetched first: a second round trip costs less than the rest would.
+const LONG_ENTRY: u64 = 64 << 10;
 
 /// How an entry is asked for.
 #[derive(Clone, Copy)]
@@ -34,6 +38,14 @@ struct Lookup {
     pages: Range<u64>,
 }
 
+/// What the start of an entry shows.
+enum Start<'t> {
+    /// Nothing: the entry is short, or its start does not settle anything.
+    Unread,
+    OfAnotherKey,
+    FirstRow(Row<'t>),
+}
+
 /// Neighbouring lookups of one shard.
 struct Request {
     shard: u32,
@@ -50,12 +62,6 @@ impl Part {
         }
     }
 
-    /// The rows of all `wants`, in order.
-    pub(super) async fn rows(&self, wants: &[Want<'_>]) -> Result<Vec<Row<'_>>> {
-        let found = self.read(wants).await.into_iter().collect::<Result<Vec<_>>>()?;
-        Ok(found.into_iter().flatten().collect())
-    }
-
     /// The rows of each of `wants`. A failure spoils only the answers that depend on it.
     pub(super) async fn read(&self, wants: &[Want<'_>]) -> Vec<Result<Vec<Row<'_>>>> {
         let mut shards: Vec<_> = wants.iter().map(|&want| self.shard_of(want)).collect();
@@ -69,6 +75,23 @@ impl Part {
             let located = directory(self.shard_of(want))
                 .and_then(|directory| self.locate(directory, nth, want));
             answers.push(located.map(|lookup| lookups.extend(lookup)).map(|()| Vec::new()));
+        }
+        let mut screened = stream::iter(lookups)
+            .map(|lookup| async {
+                let start = match (directory(lookup.shard), wants[lookup.nth]) {
+                    (Ok(directory), Want::Key(key)) => self.screen(directory, &lookup, key).await,
+                    _ => Ok(Start::Unread),
+                };
+                (start, lookup)
+            })
+            .buffer_unordered(REQUESTS_IN_FLIGHT);
+        let mut lookups = Vec::new();
+        while let Some((start, lookup)) = screened.next().await {
+            match start {
+                Ok(Start::OfAnotherKey) => {}
+                Ok(_) => lookups.push(lookup),
+                Err(error) => answers[lookup.nth] = Err(error),
+            }
         }
         let mut replies = stream::iter(merge(lookups))
             .map(|request| async {
@@ -85,6 +108,37 @@ impl Part {
             }
         }
         answers
+    }
+
+    /// Reads the start of the entry that `lookup` leads to, if that entry is long.
+    async fn screen(
+        &self,
+        directory: &Directory,
+        lookup: &Lookup,
+        key: &[u8],
+    ) -> Result<Start<'_>> {
+        if lookup.pages.end - lookup.pages.start <= LONG_ENTRY {
+            return Ok(Start::Unread);
+        }
+        let span = directory.span(lookup.blocks.clone());
+        // Packing at most doubles a key, and the rest is room for lengths and an index's first place.
+        let head = span.start..span.end.min(span.start + 2 * key.len() as u64 + 1024);
+        let pages = directory.pages_around(head.clone())?;
+        let bytes = self.data(lookup.shard, pages.clone()).await?;
+        let head = checked(directory, pages.start, &bytes)?(head)?;
+        let Some(entry) = directory.entry_from_head(lookup.blocks.clone(), head) else {
+            return Ok(Start::Unread);
+        };
+        if !directory.has_key(&entry, key)? {
+            return Ok(Start::OfAnotherKey);
+        }
+        // Only in a list does a value say where it ends.
+        let first = directory.values(&entry).next().flatten();
+        let Some(value) = first.filter(|_| self.schema.scheme.plan.list) else {
+            return Ok(Start::Unread);
+        };
+        let data = directory.row(&entry, None, value)?.into_owned();
+        Ok(Start::FirstRow(Row { schema: &self.schema, data }))
     }
 
     /// `None` if the index alone shows that the key is absent.
@@ -133,6 +187,39 @@ impl Part {
             rows.push(Row { schema: &self.schema, data: data.into_owned() });
         }
         Ok(())
+    }
+}
+
+impl RowReader for Part {
+    fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    fn indexes(&self) -> &[(usize, Self)] {
+        &self.indexes
+    }
+
+    async fn rows_of(&self, key: &[u8]) -> Result<Rows<'_>> {
+        let found = self.read(&[Want::Key(key)]).await.pop();
+        found.unwrap_or(Ok(Vec::new())).map(Rows::collected)
+    }
+
+    async fn first_rows_of(&self, key: &[u8]) -> Result<FirstRows<'_>> {
+        let directory = self.directory(self.shard_of(Want::Key(key))).await?;
+        let start = match self.locate(directory, 0, Want::Key(key))? {
+            Some(lookup) => self.screen(directory, &lookup, key).await?,
+            None => Start::OfAnotherKey,
+        };
+        Ok(match start {
+            Start::Unread => FirstRows::All(self.rows_of(key).await?),
+            Start::OfAnotherKey => FirstRows::All(Rows::collected(Vec::new())),
+            Start::FirstRow(row) => FirstRows::OneOfMany(row),
+        })
+    }
+
+    async fn rows_at(&self, places: &[u64]) -> Result<Vec<Rows<'_>>> {
+        let wants: Vec<_> = places.iter().copied().map(Want::Place).collect();
+        self.read(&wants).await.into_iter().map(|rows| rows.map(Rows::collected)).collect()
     }
 }
 

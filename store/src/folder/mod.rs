@@ -8,6 +8,7 @@ pub mod patch;
 mod shard;
 mod sink;
 mod subset;
+pub mod tag_lines;
 mod versions;
 
 pub use map::Access;

@@ -7,9 +7,8 @@ use std::path::{Path, PathBuf};
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Digest, FORMAT, Version, paths};
-use keyship_reader::internal::StoredRow;
 use keyship_reader::internal::{Access, MappedShard, load_scheme, patch};
-use keyship_reader::{DataType, ErrorKind, Remote, Replica, Row, Table, Value as Cell};
+use keyship_reader::{ErrorKind, Remote, Replica, Row, Table, Value as Cell};
 use keyship_tests::Sandbox;
 use serde_json::{Value, json};
 
@@ -91,21 +90,17 @@ fn row_json(recipe: &Recipe, row: &Row) -> Value {
     let is_keyless = !recipe.flag("--keyless").is_empty();
     let columns =
         row.columns().iter().filter(|it| !is_keyless || !recipe.key.contains(&it.name.as_str()));
-    let field = |(at, name): (usize, &str)| {
-        if !row.is_link(at) {
-            return plain(row.get(name).unwrap());
+    let with_link_keys = row.clone().with_link_keys().unwrap();
+    let field = |name: &str| {
+        let value = plain(with_link_keys.get(name).unwrap());
+        if let Ok(linked) = row.follow(name) {
+            let keys = value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice);
+            let followed = linked.map(|linked| plain(linked.get("email").unwrap()));
+            assert!(followed.eq(keys.iter().filter(|key| !key.is_null()).cloned()));
         }
-        let mut keys = row.follow(name).unwrap().map(|linked| plain(linked.get("email").unwrap()));
-        let Some(places) = row.places(at).unwrap() else { return Value::Null };
-        let mut items =
-            places.iter().map(|place| place.map_or(Value::Null, |_| keys.next().unwrap()));
-        match row.columns()[at].data_type {
-            DataType::List(_) => items.collect(),
-            _ => items.next().unwrap(),
-        }
+        value
     };
-    let position = |name: &str| row.columns().iter().position(|it| it.name == name).unwrap();
-    columns.map(|it| (it.name.as_str(), field((position(&it.name), &it.name)))).collect()
+    columns.map(|it| (it.name.as_str(), field(&it.name))).collect()
 }
 
 #[test]

@@ -4,12 +4,9 @@ use std::io::{self, BufRead, BufReader};
 
 use clap::Args;
 use keyship_artifacts::{Error, Result};
-use keyship_reader::internal::Access;
-use keyship_reader::{ColumnHandle, Row};
+use keyship_reader::{Column, ColumnHandle, KeyText, Row, Table};
 
-use super::keys::{parse_cell, parse_key};
-use super::printer::Printer;
-use super::source::Source;
+use super::opened::{OpenedTable, either};
 use crate::cli::Status;
 use crate::cli::output::Output;
 
@@ -49,26 +46,25 @@ pub(crate) struct GetArgs {
 
 /// Answers the keys of one `get`.
 struct Answers<'s> {
-    source: &'s Source,
+    table: &'s OpenedTable,
     by: Option<ColumnHandle>,
     is_array: bool,
-    printer: Printer,
     out: Output,
     status: Status,
 }
 
 impl GetArgs {
     pub(crate) fn run(self) -> Result<Status> {
-        let source = &Source::open(Access::Paged, &self.table, self.version)?;
-        let plan = &source.scheme().plan;
+        let table =
+            &OpenedTable::open(Table::options().huge_pages(false), &self.table, self.version)?;
+        let key: Vec<&Column> = either!(table, table => table.key_columns().collect());
         // The key is the one column that needs no index to be looked up by.
-        let is_key = |name: &str| plan.key_columns().map(|column| column.name.as_str()).eq([name]);
-        let by = self.by.as_deref().filter(|name| !is_key(name));
+        let by =
+            self.by.as_deref().filter(|&name| !key.iter().map(|column| &column.name).eq([name]));
         let mut answers = Answers {
-            source,
-            by: by.map(|name| source.column(name)).transpose()?,
-            is_array: self.by.is_some() || plan.list,
-            printer: Printer::new(source.columns()),
+            table,
+            by: by.map(|name| either!(table, table => table.column(name))).transpose()?,
+            is_array: self.by.is_some() || either!(table, table => table.is_list()),
             out: Output::default(),
             status: Status::Done,
         };
@@ -87,31 +83,21 @@ impl GetArgs {
 impl Answers<'_> {
     /// Prints a line for each of `texts`, up to the first error, which `place` is given by number.
     fn answer(&mut self, texts: &[String], place: impl Fn(usize, Error) -> Error) -> Result<()> {
-        let (source, scheme) = (self.source, self.source.scheme());
-        let parse = |text: &String| match &self.by {
-            Some(column) => parse_cell(&source.columns()[column.position()], text),
-            None => parse_key(scheme, text),
-        };
-        let keys: Vec<_> = texts.iter().map(parse).collect();
-        let possible = keys.iter().map_while(|key| key.as_ref().ok()).filter_map(Option::as_deref);
-        let mut found = source.look_up(self.by.clone(), possible.collect(), &mut self.printer);
-        for (nth, key) in keys.iter().enumerate() {
-            let answered = key.as_ref().map_err(Error::clone).and_then(|key| {
-                let rows = key.as_ref().and_then(|_| found.next()).unwrap_or(Ok(Vec::new()))?;
-                self.print(&rows, key.as_deref().filter(|_| self.by.is_none()))
-            });
-            answered.map_err(|error| place(nth, error))?;
+        let by = self.by.clone();
+        for (nth, (rows, text)) in self.table.look_up(by.as_ref(), texts).zip(texts).enumerate() {
+            let key = Some(KeyText::new(text)).filter(|_| by.is_none());
+            rows.and_then(|rows| self.print(rows, key)).map_err(|error| place(nth, error))?;
         }
         Ok(())
     }
 
-    fn print(&mut self, rows: &[Row<'_>], key: Option<&[u8]>) -> Result<()> {
-        let out = &mut self.out.pending;
-        for (nth, row) in rows.iter().enumerate() {
+    fn print(&mut self, rows: Vec<Row<'_>>, key: Option<KeyText<'_>>) -> Result<()> {
+        let (out, is_missing) = (&mut self.out.pending, rows.is_empty());
+        for (nth, row) in rows.into_iter().enumerate() {
             out.extend(self.is_array.then_some(if nth == 0 { b'[' } else { b',' }));
-            self.printer.write(out, row, key)?;
+            key.into_iter().try_fold(row, Row::with_key)?.write_json(out)?;
         }
-        if rows.is_empty() {
+        if is_missing {
             out.extend_from_slice(b"null");
             self.status = Status::No;
         } else {

@@ -1,10 +1,9 @@
 //! The commands that print rows.
 
+mod export;
 mod get;
-mod keys;
-mod printer;
+mod opened;
 mod scan;
-mod source;
 
 pub(super) use get::GetArgs;
 pub(super) use scan::ScanArgs;

@@ -1,17 +1,25 @@
 //! `keyship scan`.
 
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+
 use clap::Args;
 use keyship_artifacts::{Error, Result};
-use keyship_reader::internal::Access;
+use keyship_reader::Table;
 
-use super::printer::Printer;
-use super::source::Source;
-use crate::cli::output::{Output, say};
+use super::export::{self, Format};
+use super::opened::{OpenedTable, either};
+use crate::cli::output::say;
 use crate::cli::shard_list::ShardList;
 
-/// Print every row, one JSON object a line, in no useful order
+const SCAN_EXAMPLES: &str = "\
+Examples:
+  keyship scan tables/users | head
+  keyship scan tables/users --to users.parquet";
+
+/// Print or export every row, in no useful order
 #[derive(Args)]
-#[command(after_help = "Example:\n  keyship scan tables/users | head")]
+#[command(after_help = SCAN_EXAMPLES)]
 pub(crate) struct ScanArgs {
     /// The table's folder or URL
     table: String,
@@ -23,30 +31,39 @@ pub(crate) struct ScanArgs {
     /// Print only these shards, counted from 0: as in 0,2,8-11, or I/N for every Nth from I
     #[arg(long, value_name = "LIST")]
     shards: Option<ShardList>,
+
+    /// What to write [default: by the name of --to, or else jsonl]
+    #[arg(long, value_enum)]
+    format: Option<Format>,
+
+    /// Write this local file, whole or not at all, and not to standard output
+    #[arg(long, value_name = "FILE")]
+    to: Option<PathBuf>,
 }
 
 impl ScanArgs {
     pub(crate) fn run(self) -> Result<()> {
-        let source = Source::open(Access::Sequential, &self.table, self.version)?;
-        let plan = &source.scheme().plan;
-        self.shards.iter().for_each(|list| list.note_excess(plan.shard_count));
+        let format = self.format.unwrap_or_else(|| Format::of_file(self.to.as_deref()));
+        if !format.is_text() && self.to.is_none() && io::stdout().is_terminal() {
+            return Err(Error::call("that format is not text; pass --to FILE, or use a pipe"));
+        }
+        let table =
+            &OpenedTable::open(Table::options().tag_lines(false), &self.table, self.version)?;
+        let shard_count = either!(table, table => table.shard_count());
+        self.shards.iter().for_each(|list| list.note_excess(shard_count));
         let is_wanted = |&shard: &u32| self.shards.as_ref().is_none_or(|list| list.contains(shard));
-        let shards: Vec<u32> = (0..plan.shard_count).filter(is_wanted).collect();
-        if let Some(shard) = shards.iter().find(|&&shard| !source.holds_shard(shard)) {
+        let shards: Vec<u32> = (0..shard_count).filter(is_wanted).collect();
+        if let Some(shard) = shards.iter().find(|&&shard| !table.holds_shard(shard)) {
             return Err(Error::call(format_args!(
                 "{}: this replica does not hold shard {shard}; name those that it holds with --shards, or scan the table that it follows",
                 self.table
             )));
         }
-        if plan.keyless.is_some() {
+        if either!(table, table => table.is_keyless()) {
             say(
                 "note: the table was built with --keyless, so its rows are printed without their keys",
             );
         }
-        let (mut printer, mut out) = (Printer::new(source.columns()), Output::default());
-        for shard in shards {
-            source.print_shard(shard, &mut printer, &mut out)?;
-        }
-        out.flush()
+        export::write(table, &shards, format, self.to.as_deref())
     }
 }

@@ -10,8 +10,7 @@ use serde::de::value::{BorrowedStrDeserializer, SeqDeserializer};
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, forward_to_deserialize_any};
 
-use crate::Row;
-use crate::stored::StoredRow;
+use super::Row;
 
 impl Row<'_> {
     /// Reads the row into a struct or a map, by column name. Needs the feature `serde`.
@@ -42,6 +41,10 @@ impl Row<'_> {
     /// | date, time, timestamp | an integer of the column's units, or ISO 8601 text as `chrono`'s types read it |
     /// | timestamp, duration | also `SystemTime`, `Duration` |
     /// | list, struct, map | a sequence, a struct, a map |
+    ///
+    /// # Errors
+    ///
+    /// [`FixCall`](crate::ErrorKind::FixCall) if the type does not fit the table's columns.
     pub fn deserialize<'r, T: Deserialize<'r>>(&'r self) -> Result<T> {
         T::deserialize(Whole(self)).map_err(|Failure(error)| error)
     }

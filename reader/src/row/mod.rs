@@ -1,19 +1,30 @@
-//! One row, and reading its columns.
+//! One row, and reading its columns. A `Table` and a `Remote` give the same rows.
+
+mod columns;
+#[cfg(feature = "serde")]
+mod deserialize;
+mod from_cell;
+pub(crate) mod links;
+mod owned;
+mod rows;
+#[cfg(feature = "text")]
+mod text;
 
 use std::fmt;
 
-use keyship_artifacts::row::RowData;
+use keyship_artifacts::row::{RowBuffer, RowData};
 use keyship_artifacts::schema::Column;
-
 use keyship_artifacts::value::Value;
-use keyship_artifacts::{Error, Result};
+use keyship_artifacts::{Error, ErrorKind, Result};
 
-use crate::cell::FromCell;
-use crate::refusal;
-use crate::rows::Rows;
-use crate::schema::{ColumnRef, Schema};
-use crate::shards::Shards;
-use crate::stored::StoredRow;
+pub(crate) use columns::Schema;
+pub use columns::{ColumnHandle, ColumnRef};
+pub use from_cell::FromCell;
+pub use owned::OwnedRow;
+pub(crate) use rows::Found;
+pub use rows::Rows;
+
+use crate::key::Key;
 
 /// A row of a table. It points into the map, unless it was compressed, cached or fetched.
 #[derive(Clone)]
@@ -34,11 +45,16 @@ impl<'t> Row<'t> {
     /// assert!(row.get::<i32>("runways").is_err());
     /// # Ok::<(), keyship_reader::Error>(())
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`FixCall`](ErrorKind::FixCall) if the table has no such column or does not store it, or
+    /// if the value is not a `T`.
     #[inline(always)]
     pub fn get<'r, T: FromCell<'r>>(&'r self, column: impl ColumnRef) -> Result<T> {
         let position = self.schema.resolve(&column)?;
         let Some(field) = &self.schema.readable[position] else {
-            return Err(self.not_stored(position));
+            return Err(self.schema.not_stored(position));
         };
         let data_type = &self.schema.columns[position].data_type;
         let decoded = self.data.cell(field).and_then(|cell| T::decode_nullable(data_type, cell));
@@ -57,36 +73,38 @@ impl<'t> Row<'t> {
         &self.schema.columns
     }
 
-    /// The rows of the other table that a `--link` column names, found without hashing: none for
-    /// a null, and for a list those of each item in turn.
-    pub fn follow(&self, column: impl ColumnRef) -> Result<Rows<'t>> {
-        let position = self.schema.resolve(&column)?;
-        let (linked, mut rows) = (self.linked(position)?, Vec::new());
-        for place in self.places(position)?.into_iter().flatten().flatten() {
-            rows.extend(Rows::of_entry(linked, Some(linked.at(place)?))?);
+    /// The row with its key's columns, where the table was built with `--keyless` and so does not
+    /// store them. `key` is the one that found it. Any other row comes back as it is.
+    ///
+    /// # Errors
+    ///
+    /// [`FixCall`](ErrorKind::FixCall) if `key` is not one that the table can have.
+    #[inline]
+    pub fn with_key(self, key: impl Key) -> Result<Self> {
+        if !self.schema.is_keyless() {
+            return Ok(self);
         }
-        Ok(Rows::collected(rows))
+        let restored = self.schema.key.with(&key, |key| self.with_key_record(key).map(Some))?;
+        restored.ok_or_else(|| Error::call("no row can have that key; give the one that found it"))
     }
 
-    pub(crate) fn linked(&self, position: usize) -> Result<&'t Shards> {
-        let name = &self.schema.columns[position].name;
-        match self.schema.links.iter().find(|link| link.0 == position) {
-            Some((_, Some(linked))) => Ok(linked),
-            Some((_, None)) => Err(Error::call(format_args!(
-                "column {name:?} links to rows that are not on this machine; follow it with `Remote::follow`"
-            ))),
-            None => Err(refusal::not_a_link(name)),
-        }
+    pub(crate) fn with_key_record(&self, key: &[u8]) -> Result<Self> {
+        let ((nulls, body), mut buffer) = (self.data.value(), RowBuffer::from(key));
+        buffer.extend_from_slice(nulls);
+        buffer.extend_from_slice(body);
+        let data = RowData::owned(buffer, key.len(), nulls.len());
+        Ok(Self { schema: self.schema.with_key()?, data })
     }
 
-    #[cold]
-    fn not_stored(&self, position: usize) -> Error {
-        let name = &self.schema.columns[position].name;
-        Error::call(if self.schema.scheme.shape.fields[position].in_key {
-            format!("column {name:?} is not stored, since the table was built with --keyless")
-        } else {
-            format!("column {name:?} is a link to another table; read it with `follow`")
-        })
+    /// The cell that is stored for the column at `position`; `None` for a null.
+    #[inline]
+    pub(crate) fn cell(&self, position: usize) -> Result<Option<&[u8]>> {
+        self.data.cell(&self.schema.scheme.shape.fields[position]).ok_or_else(malformed)
+    }
+
+    /// The same, decoded. For a link that is a place, and not a key.
+    pub(crate) fn stored(&self, position: usize) -> Result<Value<'_>> {
+        Value::decode(&self.schema.scheme.plan.columns[position].data_type, self.cell(position)?)
     }
 
     #[cold]
@@ -121,4 +139,15 @@ impl fmt::Debug for Row<'_> {
         }
         map.finish()
     }
+}
+
+#[cold]
+pub(crate) fn malformed() -> Error {
+    let message = "a stored row does not have the table's columns; rebuild the table";
+    Error::new(ErrorKind::FetchAgain, message)
+}
+
+#[cold]
+pub(crate) fn many_rows_a_key() -> Error {
+    Error::call("a key of this table can have many rows; use `get_all`")
 }

@@ -6,134 +6,47 @@ use keyship_artifacts::shard::Scheme;
 use keyship_artifacts::value::{Decimal, Value};
 use keyship_artifacts::{Error, Result};
 
-use sealed::{Part, Parts};
-
-/// Something to look up: text, bytes, an integer, a `bool`, a [`Decimal`] or a [`Value`]; and for
-/// a key of several columns, a tuple of those or a slice of `Value`s, in the order of `--key`.
-///
-/// It is converted to the column's type, so `42_u32` and `42_i64` find the same row, and a number
-/// out of the type's range is a miss. On a date, time, timestamp or duration, an integer counts
-/// the column's units. A key of another kind, such as an integer on a text column, is an error.
-pub trait Key: Parts {}
-
-impl<K: Parts + ?Sized> Key for K {}
-
-mod sealed {
-    /// One column of a key.
-    #[derive(Clone, Copy, Debug)]
-    pub enum Part<'a> {
-        Bytes(&'a [u8]),
-        Integer(i128),
-        Bool(bool),
-        Decimal(&'a super::Decimal),
-        Value(&'a super::Value<'a>),
-        /// Not one column, but the whole key.
-        Record(&'a [u8]),
-    }
-
-    pub trait Parts {
-        /// The only part, if the key is not a tuple or a slice.
-        #[inline(always)]
-        fn single(&self) -> Option<Part<'_>> {
-            None
-        }
-
-        fn each<'a>(&'a self, visit: &mut dyn FnMut(Part<'a>)) {
-            self.single().into_iter().for_each(visit);
-        }
-    }
-}
-
-/// A key that is already in its stored form.
-#[derive(Clone, Debug)]
-pub struct KeyRecord<B>(pub B);
-
-impl<B: AsRef<[u8]>> Parts for KeyRecord<B> {
-    fn single(&self) -> Option<Part<'_>> {
-        Some(Part::Record(self.0.as_ref()))
-    }
-}
-
-macro_rules! single_part {
-    ($($type:ty),+ => |$key:ident| $part:expr) => {$(
-        impl Parts for $type {
-            #[inline(always)]
-            fn single(&self) -> Option<Part<'_>> {
-                let $key = self;
-                Some($part)
-            }
-        }
-    )+};
-}
-
-single_part!(str, String => |key| Part::Bytes(key.as_bytes()));
-single_part!([u8], Vec<u8> => |key| Part::Bytes(key));
-single_part!(i128 => |key| Part::Integer(*key));
-single_part!(i8, i16, i32, i64, u8, u16, u32, u64 => |key| Part::Integer((*key).into()));
-single_part!(isize, usize => |key| Part::Integer(*key as i128));
-single_part!(bool => |key| Part::Bool(*key));
-single_part!(Decimal => |key| Part::Decimal(key));
-single_part!(Value<'_> => |key| Part::Value(key));
-
-impl<const N: usize> Parts for [u8; N] {
-    #[inline(always)]
-    fn single(&self) -> Option<Part<'_>> {
-        Some(Part::Bytes(self))
-    }
-}
-
-impl Parts for [Value<'_>] {
-    fn each<'a>(&'a self, visit: &mut dyn FnMut(Part<'a>)) {
-        self.iter().map(Part::Value).for_each(visit);
-    }
-}
-
-macro_rules! through_pointer {
-    ($($type:ty $(where $bound:path)?),+) => {$(
-        impl<K: Parts + ?Sized $(+ $bound)?> Parts for $type {
-            #[inline(always)]
-            fn single(&self) -> Option<Part<'_>> {
-                K::single(self)
-            }
-
-            fn each<'a>(&'a self, visit: &mut dyn FnMut(Part<'a>)) {
-                K::each(self, visit);
-            }
-        }
-    )+};
-}
-
-through_pointer!(&K, Box<K>, std::sync::Arc<K>, std::borrow::Cow<'_, K> where ToOwned);
-
-macro_rules! tuples {
-    () => {};
-    ($first:ident $($rest:ident)*) => {
-        #[allow(non_snake_case)]
-        impl<$first: Parts, $($rest: Parts),*> Parts for ($first, $($rest),*) {
-            fn each<'a>(&'a self, visit: &mut dyn FnMut(Part<'a>)) {
-                let ($first, $($rest),*) = self;
-                $first.each(visit);
-                $($rest.each(visit);)*
-            }
-        }
-        tuples!($($rest)*);
-    };
-}
-
-tuples!(A B C D E F G H);
+use super::Key;
+use super::sealed::{Part, Parts};
 
 /// The usual keys, which need no buffer.
 #[derive(Clone, Copy)]
 enum Shortcut {
     Bytes,
-    Integer { width: usize, least: i128, greatest: i128 },
+    Integer(IntegerRange),
     None,
 }
 
+/// The numbers that a column of integers, dates or times can hold.
+#[derive(Clone, Copy)]
+struct IntegerRange {
+    width: usize,
+    least: i64,
+    greatest: u64,
+}
+
+impl IntegerRange {
+    fn of(data_type: &DataType) -> Option<Self> {
+        if matches!(data_type, DataType::Decimal { .. }) {
+            return None;
+        }
+        let (signed, width) = (data_type.signedness()?, data_type.width()?);
+        let greatest = u64::MAX >> (64 - 8 * width + usize::from(signed));
+        Some(Self { width, least: if signed { !(greatest as i64) } else { 0 }, greatest })
+    }
+
+    /// Each side is one comparison, and an unsigned key needs only the second.
+    #[inline(always)]
+    fn contains(self, number: i128) -> bool {
+        number >= self.least.min(0).into() && number <= self.greatest.into()
+    }
+}
+
 /// The key's columns, ready to encode with.
+#[derive(Clone)]
 pub(crate) struct KeyCodec {
     shortcut: Shortcut,
-    columns: Vec<Column>,
+    pub(super) columns: Vec<Column>,
     /// In stored order: which of `columns` a field is, and whether it stands behind its length.
     fields: Vec<(usize, bool)>,
 }
@@ -148,7 +61,7 @@ impl KeyCodec {
             [only] if matches!(only.data_type, DataType::Text | DataType::Binary) => {
                 Shortcut::Bytes
             }
-            [only] => integer_range(&only.data_type).unwrap_or(Shortcut::None),
+            [only] => IntegerRange::of(&only.data_type).map_or(Shortcut::None, Shortcut::Integer),
             _ => Shortcut::None,
         };
         let fields = scheme.shape.key.fields.iter().filter_map(|field| {
@@ -168,14 +81,20 @@ impl KeyCodec {
         look_up: impl FnOnce(&[u8]) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let (integer, buffer);
-        look_up(match (key.single(), self.shortcut) {
-            (Some(Part::Bytes(bytes)), Shortcut::Bytes) | (Some(Part::Record(bytes)), _) => bytes,
-            (Some(Part::Integer(number)), Shortcut::Integer { width, least, greatest }) => {
-                if !(least..=greatest).contains(&number) {
+        let part = key.single();
+        #[cfg(feature = "text")]
+        let part = match part {
+            Some(Part::Text(text)) => text.as_plain_part(self),
+            other => other,
+        };
+        look_up(match (part, &self.shortcut) {
+            (Some(Part::Bytes(bytes)), Shortcut::Bytes) => bytes,
+            (Some(Part::Integer(number)), Shortcut::Integer(range)) => {
+                if !range.contains(number) {
                     return Ok(None);
                 }
                 integer = (number as u64).to_le_bytes();
-                &integer[..width]
+                &integer[..range.width.min(8)]
             }
             _ => {
                 let Some(encoded) = self.encode(&key)? else { return Ok(None) };
@@ -186,6 +105,12 @@ impl KeyCodec {
     }
 
     fn encode(&self, key: &dyn Parts) -> Result<Option<RowBuffer>> {
+        match key.single() {
+            Some(Part::Null) => return Ok(None),
+            #[cfg(feature = "text")]
+            Some(Part::Text(text)) => return text.record(self),
+            _ => {}
+        }
         let (mut few, mut more, mut count) = ([Part::Bool(false); STACK_PARTS], Vec::new(), 0);
         key.each(&mut |part| {
             match few.get_mut(count) {
@@ -200,12 +125,22 @@ impl KeyCodec {
                 "the table's key is {names:?}, but the key to look up has {count} part(s); give one for each column"
             )));
         }
+        self.join(|nth, record| {
+            let part = few.get(nth).copied().unwrap_or_else(|| more[nth - STACK_PARTS]);
+            push_part(&self.columns[nth], part, record)
+        })
+    }
+
+    /// The record whose cells `push` appends, each by its number among the key's columns.
+    /// `None` if `push` says of any that its column has no such value.
+    pub(super) fn join(
+        &self,
+        mut push: impl FnMut(usize, &mut RowBuffer) -> Result<bool>,
+    ) -> Result<Option<RowBuffer>> {
         let (mut record, mut possible) = (RowBuffer::default(), true);
         for &(nth, has_length) in &self.fields {
-            let part = few.get(nth).copied().unwrap_or_else(|| more[nth - STACK_PARTS]);
-            let (start, column) = (record.len(), &self.columns[nth]);
-            possible &= push_cell(&column.data_type, part, &mut record)
-                .ok_or_else(|| other_kind(column, part))?;
+            let start = record.len();
+            possible &= push(nth, &mut record)?;
             if has_length {
                 record.prefix_length(start);
             }
@@ -214,14 +149,13 @@ impl KeyCodec {
     }
 }
 
-fn integer_range(data_type: &DataType) -> Option<Shortcut> {
-    if matches!(data_type, DataType::Decimal { .. }) {
-        return None;
+/// Appends the cell of `part`, or returns `false` if `column` has no such value.
+pub(super) fn push_part(column: &Column, part: Part<'_>, out: &mut RowBuffer) -> Result<bool> {
+    match part {
+        #[cfg(feature = "text")]
+        Part::Text(text) => text.push_cell(column, out),
+        _ => push_cell(&column.data_type, part, out).ok_or_else(|| other_kind(column, part)),
     }
-    let (signed, width) = (data_type.signedness()?, data_type.width()?);
-    let values = 1_i128 << (8 * width);
-    let least = if signed { -values / 2 } else { 0 };
-    Some(Shortcut::Integer { width, least, greatest: least + values - 1 })
 }
 
 /// Appends the cell of `part`: `false` if the type has no such value, `None` if it is of another kind.
@@ -242,11 +176,10 @@ fn push_cell(data_type: &DataType, part: Part<'_>, out: &mut RowBuffer) -> Optio
             push_cell(data_type, Part::Decimal(&Decimal::new(number, 0)), out)?
         }
         (Part::Integer(number), _) => {
-            let Shortcut::Integer { width, least, greatest } = integer_range(data_type)? else {
-                return None;
-            };
-            (least..=greatest).contains(&number) && push(&number.to_le_bytes()[..width])
+            let range = IntegerRange::of(data_type)?;
+            range.contains(number) && push(&number.to_le_bytes()[..range.width])
         }
+        (Part::Null, _) => false,
         (Part::Value(value), _) => match part_of(value, data_type)? {
             Some(part) => push_cell(data_type, part, out)?,
             None => false,
@@ -279,11 +212,11 @@ fn part_of<'a>(value: &'a Value<'a>, data_type: &DataType) -> Option<Option<Part
 #[cold]
 fn other_kind(column: &Column, part: Part<'_>) -> Error {
     let given = match part {
-        Part::Bytes(_) | Part::Record(_) => "text or bytes".into(),
         Part::Integer(number) => format!("the integer {number}"),
         Part::Bool(_) => "a bool".into(),
         Part::Decimal(decimal) => format!("the decimal {decimal}"),
         Part::Value(value) => format!("{value:?}"),
+        _ => "text or bytes".into(),
     };
     Error::call(format_args!(
         "column {:?} is {}, but the key to look up is {given}; convert the key, or build the table with --type",

@@ -1,0 +1,234 @@
+//! The shards of one manifest, each mapped and verified on its first use.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use keyship_artifacts::cpu::{AnyCpu, Cpu};
+use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardInfo};
+use keyship_artifacts::routing::Routing;
+use keyship_artifacts::row::PlainRow;
+use keyship_artifacts::shard::{Entry, Shard};
+use keyship_artifacts::{Error, KeyHash, Quick, Result, on_cpu, paths};
+use keyship_store::folder::{Access, Held, MappedShard, Subset, load_scheme, tag_lines};
+
+use super::tag_lines::Inherited;
+use crate::key::KeyCodec;
+use crate::row::links::{LinkedTable, RowReader};
+use crate::row::{Found, Row, Rows, Schema};
+
+/// A table, or one of the indexes or linked tables that are attached to it.
+pub(crate) struct Shards {
+    pub(super) schema: Arc<Schema>,
+    /// This and `routing` are the schema's, copied to save each lookup some hops.
+    pub(super) key: KeyCodec,
+    routing: Routing,
+    slots: Box<[OnceLock<Box<MappedShard>>]>,
+    pub(super) cpu: AnyCpu,
+    has_plain_rows: bool,
+    pub(super) has_tag_lines: bool,
+    pub(super) inherited_lines: Inherited,
+    /// The `--also-by` indexes, by column.
+    pub(super) indexes: Vec<(usize, Shards)>,
+    links: Vec<Arc<Shards>>,
+    pub(super) infos: Vec<ShardInfo>,
+    pub(super) subset: Subset,
+    pub(super) root: PathBuf,
+    pub(super) access: Access,
+    /// A linked table lives as long as any `OwnedRow` that leads to it, and so must its files.
+    _held: Arc<Held>,
+}
+
+impl Shards {
+    pub(super) fn open(
+        root: &Path,
+        manifest: Manifest,
+        access: Access,
+        held: &Arc<Held>,
+    ) -> Result<Self> {
+        let open = |table: Attachment| {
+            Self::open(root, table.manifest, access, held).map(|shards| (table.column, shards))
+        };
+        let codebook =
+            manifest.plan.codebook.as_ref().map(|info| root.join(paths::shard(info.id())));
+        let columns = manifest.visible_columns();
+        let scheme = load_scheme(manifest.plan, codebook.as_deref())?;
+        let is_for_disk = scheme.plan.index == IndexCoding::Sparse && access == Access::Resident;
+        let (mut links, mut linked) = (Vec::new(), Vec::new());
+        for link in manifest.links {
+            let (column, table) = open(link).map(|(column, table)| (column, Arc::new(table)))?;
+            linked.push((column, Some(table.clone() as Arc<dyn LinkedTable>)));
+            links.push(table);
+        }
+        let schema = Schema::new(scheme, columns, linked);
+        Ok(Self {
+            key: schema.key.clone(),
+            routing: schema.scheme.plan.routing.clone(),
+            slots: manifest.shards.iter().map(|_| OnceLock::new()).collect(),
+            cpu: AnyCpu::best(),
+            has_plain_rows: schema.scheme.plan.has_plain_rows(),
+            has_tag_lines: false,
+            inherited_lines: Inherited::default(),
+            indexes: manifest.indexes.into_iter().map(open).collect::<Result<_>>()?,
+            links,
+            infos: manifest.shards,
+            subset: Subset::default(),
+            root: root.to_owned(),
+            access: if is_for_disk { Access::Paged } else { access },
+            _held: held.clone(),
+            schema,
+        })
+    }
+
+    /// The number of the shard that `key` belongs to.
+    #[inline(always)]
+    pub(super) fn route(&self, key: &[u8], hash: KeyHash) -> u32 {
+        self.routing.shard(key, hash, self.slots.len() as u32)
+    }
+
+    #[inline(always)]
+    pub(super) fn shard(&self, number: u32) -> Result<&Shard> {
+        match self.slots[number as usize].get() {
+            Some(mapped) => Ok(&mapped.shard),
+            None => self.map(number),
+        }
+    }
+
+    #[cold]
+    fn map(&self, number: u32) -> Result<&Shard> {
+        if !self.subset.contains(number) {
+            return Err(Error::call(format_args!(
+                "{}: this replica does not hold shard {number}; ask one that does, or sync that shard too",
+                self.root.display()
+            )));
+        }
+        let info = &self.infos[number as usize];
+        let folder = self.root.join(paths::shard(info.id()));
+        let scheme = Arc::clone(&self.schema.scheme);
+        let mapped = MappedShard::open(scheme, number, info, &folder, self.access)?;
+        if self.has_tag_lines {
+            tag_lines::load(&self.root, info.id(), &mapped.shard);
+        }
+        // Threads that get here together each map it, and all but one drop theirs.
+        Ok(&self.slots[number as usize].get_or_init(|| Box::new(mapped)).shard)
+    }
+
+    /// The numbers of the shards that can be read here.
+    pub(super) fn held(&self) -> impl Iterator<Item = u32> {
+        (0..self.slots.len() as u32).filter(|&number| self.subset.contains(number))
+    }
+
+    /// The shards that have been used so far, with their numbers.
+    pub(super) fn mapped(&self) -> impl Iterator<Item = (u32, &Shard)> {
+        (0..).zip(&self.slots).filter_map(|(number, slot)| Some((number, &slot.get()?.shard)))
+    }
+
+    /// Maps and visits every shard that is held, here and in the attached tables.
+    pub(crate) fn visit(&self, visit: &dyn Fn(&Shard) -> Result<()>) -> Result<()> {
+        self.held().try_for_each(|number| visit(self.shard(number)?))?;
+        let indexes = self.indexes.iter().map(|(_, index)| index);
+        indexes.chain(self.links.iter().map(Arc::as_ref)).try_for_each(|table| table.visit(visit))
+    }
+
+    /// The entry of a key record.
+    pub(super) fn find(&self, key: &[u8]) -> Result<Option<Found<'_>>> {
+        self.find_then(key, |shard, entry| Ok((shard, entry)))
+    }
+
+    /// The row of a key record, in a table that is not a list.
+    #[inline(always)]
+    pub(super) fn get(&self, key: &[u8]) -> Result<Option<Row<'_>>> {
+        let found = match <&[u8; 8]>::try_from(key) {
+            _ if !self.has_plain_rows => Quick::Unsure,
+            // Compiled apart for this one length, which folds the hash and the comparison.
+            Ok(integer) => self.get_plain(integer),
+            Err(_) => self.get_plain_of_any_length(key),
+        };
+        match found {
+            Quick::Found(row) => Ok(Some(Row { schema: &self.schema, data: row.into() })),
+            Quick::Absent => Ok(None),
+            Quick::Unsure => self.get_any(key),
+        }
+    }
+
+    fn get_plain_of_any_length(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
+        self.get_plain(key)
+    }
+
+    #[inline(always)]
+    fn get_plain(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
+        let hash = KeyHash::of(key);
+        match self.slots.get(self.route(key, hash) as usize).and_then(OnceLock::get) {
+            Some(mapped) => mapped.shard.get_quickly(self.cpu, hash, key),
+            None => Quick::Unsure,
+        }
+    }
+
+    fn get_any(&self, key: &[u8]) -> Result<Option<Row<'_>>> {
+        self.find_then(
+            key,
+            #[inline(always)]
+            |shard, entry| self.row((shard, entry), Some(key), entry.payload),
+        )
+    }
+
+    #[inline(always)]
+    fn find_then<'t, T>(
+        &'t self,
+        key: &[u8],
+        then: impl FnOnce(&'t Shard, Entry<'t>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        on_cpu!(self.cpu, |cpu| self.find_on(cpu, key, then))
+    }
+
+    #[inline(always)]
+    fn find_on<'t, T>(
+        &'t self,
+        cpu: impl Cpu,
+        key: &[u8],
+        then: impl FnOnce(&'t Shard, Entry<'t>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let hash = KeyHash::of(key);
+        let shard = self.shard(self.route(key, hash))?;
+        match shard.get_on(cpu, hash, key)? {
+            Some(entry) => Ok(Some(then(shard, entry)?)),
+            None => Ok(None),
+        }
+    }
+
+    /// The row for one of the stored values of an entry.
+    #[inline(always)]
+    pub(super) fn row<'t>(
+        &'t self,
+        (shard, entry): Found<'t>,
+        known_key: Option<&[u8]>,
+        value: &'t [u8],
+    ) -> Result<Row<'t>> {
+        Ok(Row { schema: &self.schema, data: shard.directory().row(&entry, known_key, value)? })
+    }
+}
+
+impl LinkedTable for Shards {
+    fn rows_at_place(&self, place: u64) -> Result<Rows<'_>> {
+        let (number, rank) = self.schema.scheme.plan.split_place(place);
+        let shard = self.shard(number)?;
+        Rows::of_entry(&self.schema, Some((shard, shard.entry_at(rank)?)))
+    }
+}
+
+impl RowReader for Shards {
+    fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    fn indexes(&self) -> &[(usize, Self)] {
+        &self.indexes
+    }
+
+    async fn rows_of(&self, key: &[u8]) -> Result<Rows<'_>> {
+        Rows::of_entry(&self.schema, self.find(key)?)
+    }
+
+    async fn rows_at(&self, places: &[u64]) -> Result<Vec<Rows<'_>>> {
+        places.iter().map(|&place| self.rows_at_place(place)).collect()
+    }
+}
