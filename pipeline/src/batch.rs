@@ -67,7 +67,7 @@ impl<'a> Record<'a> {
     }
 }
 
-/// Bytes for one worker: rows, or with no heads a message.
+/// Bytes for one worker. They are rows if there are heads, and else one message of a collective step.
 #[derive(Clone, Default)]
 pub(crate) struct Batch {
     pub(crate) to: usize,

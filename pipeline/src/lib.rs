@@ -45,6 +45,7 @@ mod monitor;
 pub mod options;
 mod patches;
 pub mod publish;
+mod scratch;
 mod sort;
 mod stored;
 mod update;
@@ -67,8 +68,8 @@ pub use update::{follow, update, update_from};
 pub mod internal {
     pub use crate::cli::{main, run_command};
     pub use crate::cluster::check_greeting;
-    pub use crate::input::check_text_splitting;
     pub use crate::publish::location::location_of;
     pub use crate::publish::publisher::{NewVersion, Outcome, PublishOptions, Publisher};
     pub use crate::publish::ship::{StagedShard, Uploads};
+    pub use keyship_input::check_text_splitting;
 }

@@ -1,7 +1,7 @@
 //! Writes the patches that let a consumer make a new shard from the one it has.
 //!
 //! A patch is only ever a short cut. One that would be large, or cannot be made, is left out,
-//! and never fails the job.
+//! and the job goes on. Only a store that does not take it fails the job.
 
 use std::fs::File;
 use std::io::{self, Seek, Write};
@@ -123,7 +123,7 @@ impl BuildPatcher {
         if before.id() == info.id() {
             return Ok(None);
         }
-        let patch = || {
+        let compare_shards = || {
             let scheme =
                 self.base_scheme.get_or_init(|| load_scheme(store, &base.plan, scratch)).clone()?;
             let old =
@@ -131,7 +131,7 @@ impl BuildPatcher {
             let mut patch = PatchWriter::new(before, info.bytes(), scratch);
             compare(old.cursor()?, shard.cursor()?, &mut patch.edits).map(|()| patch)
         };
-        match patch() {
+        match compare_shards() {
             Ok(patch) => patch.put(host, publisher, before, info),
             Err(error) => {
                 left_out(host, error);

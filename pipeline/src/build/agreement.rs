@@ -4,12 +4,12 @@
 //! and not as whatever it would have broken.
 
 use keyship_artifacts::{Digest, Result};
+use keyship_input::{Input, ListedFile};
 use keyship_store::display_location;
 
 use super::codebook::CodebookDraft;
 use super::plan::BuildSetup;
 use crate::dataflow::HostContext;
-use crate::input::{Input, ListedFile};
 use crate::options::{BuildOptions, LayoutOptions};
 use crate::publish::Publisher;
 

@@ -9,13 +9,13 @@ use std::collections::{BTreeSet, HashSet};
 use keyship_artifacts::compress::{Codebook, ColumnCode, Dictionary, bytes_for};
 use keyship_artifacts::manifest::{Plan, ShardFile, ShardInfo};
 use keyship_artifacts::{Error, FileInfo, Result, varint};
+use keyship_input::Input;
 
 use super::encode::Splits;
 use super::plan::BuildSetup;
 use super::sample;
 use crate::compression_trial::{ByteStrings, CompressionTrial, WORTHWHILE, coded_bytes};
 use crate::dataflow::{HostContext, Worker};
-use crate::input::Input;
 use crate::publish::{Publisher, StagedShard};
 use crate::stored::load_scheme;
 
@@ -24,7 +24,7 @@ const DICTIONARY_BYTES: usize = 24 << 20;
 /// What a value is counted as beyond its bytes, for its place in a set.
 const VALUE_OVERHEAD: usize = 48;
 
-/// A codebook, or all that one needs but its dictionaries.
+/// The last version's codebook, or the trials that a new one is made from once the input is surveyed.
 pub(super) enum CodebookDraft {
     Inherited(Vec<u8>),
     /// A trial for each column; `None` for one that is not stored as the input has it.
@@ -91,7 +91,8 @@ fn still_fits(
     WORTHWHILE * old as f64 <= (new + rows) as f64
 }
 
-/// The plan with its codebook, which is also returned and stored. Every worker calls this.
+/// Completes and stores the codebook, and returns the plan that names it, and its bytes. Every
+/// worker calls this.
 pub(super) fn finalize(
     worker: &mut Worker<'_>,
     setup: &BuildSetup,
@@ -122,7 +123,7 @@ pub(super) fn finalize(
     Ok((plan, bytes))
 }
 
-/// A column's distinct values, until they outgrow their room.
+/// A column's distinct values, collected until they take more than the room that is given.
 #[derive(Default)]
 struct DistinctValues {
     cells: u64,

@@ -1,15 +1,15 @@
 //! Applies `--on-duplicate` to sorted rows.
 
 use keyship_artifacts::shard::{Scheme, SortedRow, SortedRows};
+use keyship_artifacts::text::describe_key;
 use keyship_artifacts::{Error, Result};
+use keyship_input::{Input, Origin};
 
 use crate::batch::Record;
-use crate::cells::describe_key;
-use crate::input::{Input, Origin};
 use crate::options::OnDuplicate;
 use crate::sort::{Sorted, SortedRecord};
 
-/// What to xor origins with, so that the row to keep sorts first among those of its key.
+/// A key's rows are sorted by their position in the input xor this, so the one to keep comes first.
 pub(super) fn order_flip(policy: OnDuplicate) -> u64 {
     if policy == OnDuplicate::Last { u64::MAX } else { 0 }
 }

@@ -5,11 +5,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use keyship_artifacts::manifest::{MAX_ROW_BYTES, Plan};
 use keyship_artifacts::row::RowShape;
 use keyship_artifacts::{Error, Result};
+use keyship_input::{Block, Input};
 
 use super::links::Link;
 use crate::Monitor;
 use crate::dataflow::{HostContext, Outbox};
-use crate::input::{Block, Input};
 
 /// This host's share of the splits. Each worker takes the next when it is free.
 pub(crate) struct Splits {
@@ -102,12 +102,12 @@ impl<'a> Encoder<'a> {
         with_value: bool,
         outbox: &mut Outbox<'_>,
     ) -> Result<()> {
-        let place = || self.input.describe(block.origin(row));
+        let origin = || self.input.describe(block.origin(row));
         for (link, stored) in self.links.iter().zip(&mut self.places).filter(|_| with_value) {
-            link.store(block.cell(row, link.column), stored).map_err(|error| error.at(place()))?;
+            link.store(block.cell(row, link.column), stored).map_err(|error| error.at(origin()))?;
         }
         let Some(key) = key_of(&self.shape, block, row, &mut self.key) else {
-            return Err(null_key(self.plan, block, row).at(place()));
+            return Err(null_key(self.plan, block, row).at(origin()));
         };
         let cell = |column: usize| match self.links.iter().position(|link| link.column == column) {
             Some(link) => self.places[link].as_deref(),
@@ -120,7 +120,7 @@ impl<'a> Encoder<'a> {
             }
         };
         if !outbox.push(key, order, value)? {
-            return Err(too_large().at(place()));
+            return Err(too_large().at(origin()));
         }
         Ok(())
     }

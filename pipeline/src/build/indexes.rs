@@ -98,7 +98,8 @@ fn send_places(
     Ok(())
 }
 
-/// Each value's places, once each: several rows of a list may share a value and a place.
+/// The rows of an index. Several rows of one list may have the same value and the same place, and
+/// that pair is stored once.
 struct IndexRows<'a>(Sorted<'a>);
 
 impl SortedRows for IndexRows<'_> {

@@ -5,18 +5,17 @@
 
 use std::path::Path;
 
-use keyship_artifacts::manifest::Manifest;
+use keyship_artifacts::manifest::{Attachment, Manifest};
 use keyship_artifacts::schema::{Column, DataType};
 use keyship_artifacts::value::{Items, Value, push_list};
 use keyship_artifacts::{Error, KeyHash, Result};
 use keyship_store::folder::Access;
 use keyship_store::{Store, block_on};
 
-use crate::cells;
-use crate::cells::describe_value;
 use crate::dataflow::Worker;
 use crate::publish::Publisher;
 use crate::stored::{StoredShard, load_scheme};
+use keyship_artifacts::text::{describe_value, parse};
 
 /// Tables that link to each other would otherwise embed one more level with every build.
 const MOST_LEVELS: usize = 4;
@@ -99,6 +98,11 @@ impl Link {
         Ok(Self { column, manifest, input: input.clone(), key_type, place_bytes, store, shards })
     }
 
+    /// What the linking table's manifest says of it.
+    pub(super) fn attachment(&self) -> Attachment {
+        Attachment { column: self.column, manifest: self.manifest.clone() }
+    }
+
     /// The type of the column in the plan.
     pub(crate) fn stored_type(&self) -> DataType {
         let place = self.manifest.place_type();
@@ -140,7 +144,7 @@ impl Link {
                 Value::Text(text) => text.to_owned(),
                 number => describe_value(number),
             };
-            cells::parse(&self.key_type, &text, &mut converted).map_err(|_| self.dangling(cell))?;
+            parse(&self.key_type, &text, &mut converted).map_err(|_| self.dangling(cell))?;
             key = &converted;
         }
         let (plan, hash) = (&self.manifest.plan, KeyHash::of(key));

@@ -148,7 +148,7 @@ impl BuildJob {
         agreement::on_base(host, &publisher)?;
         let setup = BuildSetup::new(options, &input, &publisher, host)?;
         agreement::on_setup(host, &setup, &input)?;
-        publisher.check_schema(&setup.plan)?;
+        publisher.check_schema(&setup.outline())?;
         let (splits, on_duplicate) =
             (Splits::new(&input, host), options.on_duplicate.unwrap_or_default());
         let (patcher, duplicates) =

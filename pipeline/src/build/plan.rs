@@ -5,18 +5,18 @@
 
 use std::path::Path;
 
-use keyship_artifacts::manifest::{IndexCoding, MAX_SHARDS, Plan};
+use keyship_artifacts::manifest::{Attachment, IndexCoding, MAX_SHARDS, Manifest, Plan};
 use keyship_artifacts::routing::{self, Evidence, Routing};
 use keyship_artifacts::schema::Column;
+use keyship_artifacts::text::nearest;
 use keyship_artifacts::{Error, KeyHash, Result};
+use keyship_input::Input;
 use keyship_store::Published;
 
 use super::codebook::CodebookDraft;
 use super::links::Link;
 use super::sample;
-use crate::cells::nearest;
 use crate::dataflow::HostContext;
-use crate::input::Input;
 use crate::options::{self, BuildOptions, Index, LayoutOptions, OnDuplicate};
 use crate::publish::Publisher;
 
@@ -102,6 +102,14 @@ impl BuildSetup {
             .then(|| CodebookDraft::new(input, &plan, publisher, host))
             .transpose()?;
         Ok(Self { plan, evidence, codebook, links, also_by })
+    }
+
+    /// The manifest to come, without its shards and with empty indexes: enough for the gates.
+    pub(super) fn outline(&self) -> Manifest {
+        let bare = || Manifest::new(self.plan.clone(), Vec::new());
+        let index = |&column| Attachment { column, manifest: bare() };
+        let indexes = self.also_by.iter().map(index).collect();
+        Manifest { indexes, links: self.links.iter().map(Link::attachment).collect(), ..bare() }
     }
 }
 

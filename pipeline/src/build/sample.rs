@@ -1,12 +1,12 @@
-//! Rows from all over the input, at places that depend on the input alone.
+//! Rows from all over the input, at positions that depend on the input alone.
 
 use keyship_artifacts::Result;
 use keyship_artifacts::manifest::Plan;
 use keyship_artifacts::row::RowShape;
+use keyship_input::Input;
 
 use super::encode::key_of;
 use crate::compression_trial::ByteStrings;
-use crate::input::Input;
 
 /// A sample stops growing here, so that huge rows do not take the memory.
 const MOST_BYTES: usize = 32 << 20;

@@ -7,11 +7,11 @@ use keyship_artifacts::patch::Cursor;
 use keyship_artifacts::shard::{
     Directory, KeptEntry, RowSink, Scheme, SortedRow, SortedRows, VisitRows, write_shard,
 };
+use keyship_artifacts::text::describe_key;
 use keyship_artifacts::{Error, KeyHash, Result};
 use keyship_store::folder::{Access, FolderSink, MappedShard};
 use serde::{Deserialize, Serialize};
 
-use crate::cells::describe_key;
 use crate::dataflow::HostContext;
 use crate::publish::{Publisher, StagedShard};
 
@@ -38,7 +38,7 @@ pub(crate) fn write(
     write_and_map(host, publisher, scheme, number, rows).map(|(written, _)| written)
 }
 
-/// The same, with a map of the shard that outlives its upload.
+/// As [`write()`], and also returns a map of the shard, which stays valid after its upload.
 pub(crate) fn write_and_map(
     host: &HostContext,
     publisher: &Publisher,
@@ -56,7 +56,7 @@ pub(crate) fn write_and_map(
     Ok((WrittenShard { number, info }, shard))
 }
 
-/// Rows that are sampled as they pass.
+/// A shard's rows, of which some are copied on their way to the writer, to be read back later.
 struct SampledRows<'a, R> {
     rows: &'a mut R,
     host: &'a HostContext,

@@ -40,7 +40,7 @@ pub(crate) fn assemble(
     let mut manifest = gather(worker, &scheme.plan, written)?;
     for link in links {
         link.copy_shards(worker, publisher)?;
-        manifest.links.push(Attachment { column: link.column, manifest: link.manifest.clone() });
+        manifest.links.push(link.attachment());
     }
     for &column in also_by {
         let index = indexes::build(worker, publisher, scheme, &manifest, column)?;

@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use clap::Args;
 use keyship_artifacts::Result;
+use keyship_artifacts::text::describe_value;
 use keyship_reader::{Table, Value};
 use keyship_store::{display_location, is_url};
 
 use super::output::{Output, counted, say, shell_word};
 use super::watch::watched;
 use crate::Report;
-use crate::cells::describe_value;
 use crate::options::{BuildOptions, Size};
 
 const EXAMPLES: &str = "\

@@ -8,10 +8,9 @@ use std::path::{Path, PathBuf};
 
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Command};
+use keyship_artifacts::text::nearest;
 use keyship_artifacts::{Error, Result};
 use toml::{Spanned, Value};
-
-use crate::cells::nearest;
 
 type Settings = std::collections::BTreeMap<String, Spanned<Value>>;
 

@@ -107,7 +107,7 @@ pub fn main() -> ExitCode {
 pub fn run_command(arguments: Vec<std::ffi::OsString>) -> u8 {
     let report_panic = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        if !crate::input::panic_is_expected() {
+        if !keyship_input::panic_is_expected() {
             report_panic(panic);
         }
     }));

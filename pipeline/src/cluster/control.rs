@@ -19,15 +19,15 @@ use tokio::time::{sleep, timeout};
 use super::state::ClusterState;
 
 const BEAT: Duration = Duration::from_millis(200);
-/// When the rows' connection breaks, word of the real cause has this long to arrive.
+/// When the rows' connection breaks, the other host has this many beats to report the real cause.
 const BEATS_FOR_A_CAUSE: u32 = 10;
-/// An error's kind travels as its place here.
+/// An error's kind travels as its position in this list.
 const KINDS: [ErrorKind; 6] = {
     use ErrorKind::{FetchAgain, FixCall, FixInput, Retry, Review, Upgrade};
     [Retry, FixCall, FixInput, FetchAgain, Upgrade, Review]
 };
 
-/// What one host tells another. `Failure` and `Done` are last words.
+/// What one host tells another. Nothing follows a `Failure` or a `Done`.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Message {
     /// With the bytes sent so far on the rows' connection.
@@ -48,7 +48,7 @@ impl Message {
 #[derive(Default)]
 struct PeerSignals {
     anything: AtomicBool,
-    last_words: AtomicBool,
+    has_ended: AtomicBool,
     bytes_sent: AtomicU64,
 }
 
@@ -106,7 +106,7 @@ async fn listen(shared: &ClusterState, host: usize, socket: OwnedReadHalf, heard
             }
         }
     }
-    heard.last_words.store(true, Relaxed);
+    heard.has_ended.store(true, Relaxed);
 }
 
 async fn read(socket: &mut BufReader<OwnedReadHalf>, heard: &PeerSignals) -> io::Result<Message> {
@@ -130,7 +130,7 @@ async fn keep_watch(shared: &ClusterState, host: usize, heard: &PeerSignals) {
         let before = std::mem::replace(&mut received, wire.received());
         let is_owed = wire.is_read() && received < heard.bytes_sent.load(Relaxed);
         silent =
-            count(silent, !heard.anything.swap(false, Relaxed) && !heard.last_words.load(Relaxed));
+            count(silent, !heard.anything.swap(false, Relaxed) && !heard.has_ended.load(Relaxed));
         stalled = count(stalled, is_owed && received == before && !shared.is_committing());
         broken = count(broken, wire.is_broken() && !shared.is_committing());
         let cause = if BEAT * silent >= limit {

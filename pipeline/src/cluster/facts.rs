@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::fmt::{Debug, Display};
 
 use keyship_artifacts::Digest;
+use keyship_input::{InputOptions, ListedFile};
 use keyship_store::{Published, display_location};
 use serde::{Deserialize, Serialize};
 
-use crate::input::{InputOptions, ListedFile};
 use crate::options::RunOptions;
 
 /// A message names this many differences, and this many characters of each value.

@@ -44,10 +44,10 @@ use wire::TimelyStream;
 const TICK: Duration = Duration::from_millis(50);
 /// After this long, a host says whom it is waiting for.
 const QUIET_WAIT: Duration = Duration::from_secs(5);
-/// How long a host stays to get its last word to the others, those still starting included.
+/// How long a host stays to get its final message to the others, those still starting included.
 const LINGER: Duration = Duration::from_secs(1);
 
-/// This host's connections to all the others. Dropping it says goodbye.
+/// This host's connections to all the others. Dropping it tells them that this host is done.
 pub(crate) struct Cluster {
     shared: Arc<ClusterState>,
     control_thread: Option<JoinHandle<()>>,
@@ -204,7 +204,7 @@ impl Drop for Network<'_> {
     }
 }
 
-/// The control thread's life: connect, pass signals on, and see the last words out.
+/// The control thread: it connects, passes signals on, and waits for the final messages to leave.
 async fn serve(shared: &Arc<ClusterState>) {
     let (started, limit) = (Instant::now(), shared.host_list.connect_timeout);
     let (mut connecting, mut has_spoken) = (Some(connect::start(shared)), false);

@@ -39,7 +39,7 @@ pub(super) enum Phase {
     #[default]
     Working,
     Committing,
-    /// The outcome is known, and nothing that befalls a host changes it.
+    /// The outcome is known, and losing a host no longer changes it.
     Concluded,
 }
 
@@ -138,7 +138,7 @@ impl ClusterState {
         self.state().peers[host].obstacle = Some(obstacle.to_string());
     }
 
-    /// Returns whether that is the first news of `host`.
+    /// Returns whether nothing was noted of `host` before.
     pub(super) fn note_wrong_secret(&self, host: usize, what: &str) -> bool {
         self.state().peers[host].obstacle.replace(what.into()).is_none()
     }
@@ -214,7 +214,7 @@ impl ClusterState {
         self.change(|state| state.peers[host].is_done = true);
     }
 
-    /// Says goodbye, unless an error has been this host's last word.
+    /// Tells the others that this host is done. If it has sent an error, they read no further.
     pub(super) fn close(&self) {
         self.broadcast(&Message::Done);
         self.change(|state| (state.is_closing, state.phase) = (true, Phase::Concluded));

@@ -9,7 +9,7 @@ use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use timely::communication::allocator::zero_copy::stream::Stream;
+use timely_communication::allocator::zero_copy::stream::Stream;
 
 /// Timely's header is six big-endian `u64`s. The fifth is the body's size; 0 ends the stream.
 const HEADER_WORDS: usize = 6;
@@ -174,7 +174,7 @@ impl Frames {
 mod tests {
     use std::net::TcpListener;
 
-    use timely::communication::networking::MessageHeader;
+    use timely_communication::networking::MessageHeader;
 
     use super::*;
 

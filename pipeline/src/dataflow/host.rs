@@ -1,4 +1,4 @@
-//! The workers of this host, and what ends them all together.
+//! One host's part in a job: its resources, its workers, and the first error, which stops them all.
 
 use std::os::unix::ffi::OsStringExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -122,7 +122,7 @@ impl HostContext {
             .map_or(Ok(()), |cluster| cluster.agree(facts(JobFacts::default()), advice))
     }
 
-    /// Every host hands in a value and gets all of them, by host. The same rules hold.
+    /// Every host hands in a value and gets all of them, by host. Call it as [`Self::agree`].
     pub(crate) fn share<T: Serialize + DeserializeOwned>(&self, mine: T) -> Result<Vec<T>> {
         match &self.cluster {
             Some(cluster) => cluster.share(mine),
@@ -176,7 +176,7 @@ impl HostContext {
                 AllocatorBuilder::Process(local) => Allocator::Process(local.build()),
                 AllocatorBuilder::Tcp(networked) => Allocator::Tcp(networked.build()),
             };
-            // It outlives a panic: dropped in one, it would bring the network's threads down.
+            // Made outside `catch_unwind`: dropping it during a panic would panic the network's threads.
             let mut worker = Worker::new(allocator, self, &finish);
             let crashed = "a worker crashed, which is a fault in keyship; the table is as it was";
             catch_unwind(AssertUnwindSafe(|| worker.run(&job)))

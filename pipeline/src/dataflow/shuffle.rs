@@ -14,7 +14,7 @@ pub(super) const BATCH_BYTES: usize = 512 << 10;
 /// Where a worker puts the rows that it has read.
 pub(crate) struct Outbox<'a> {
     plan: &'a Plan,
-    /// By shard. A table is quicker than a division.
+    /// The worker that owns each shard. Looking that up is quicker than dividing.
     owners: Vec<u32>,
     batches: Vec<Batch>,
     /// A round ends when one batch has this size.
@@ -71,7 +71,7 @@ pub(crate) fn shuffle(
     Ok(sorter)
 }
 
-/// The same, where `receive` takes the rows of the worker's own shards as they arrive.
+/// As [`shuffle`], but `receive` takes the rows of the worker's own shards as they arrive.
 pub(crate) fn route(
     worker: &mut Worker<'_>,
     plan: &Plan,

@@ -78,7 +78,7 @@ impl<'a> Worker<'a> {
         Ok(result)
     }
 
-    /// Other workers may still need this one's last word on its dataflows.
+    /// Steps until its dataflows have ended, since the other workers wait for its progress messages.
     fn drain(&mut self) -> Result<()> {
         while self.timely.has_dataflows() {
             self.step()?;

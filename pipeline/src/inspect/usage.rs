@@ -127,7 +127,7 @@ fn compressed_part(data_type: &DataType, cells: &[&[u8]]) -> f64 {
 
 /// Samples the first shard that has rows and is here; a replica may hold only some.
 fn sample(store: &Store, manifest: &Manifest) -> Result<Option<Sample>> {
-    let scheme = load_scheme(store, &manifest.plan, &std::env::temp_dir())?;
+    let scheme = load_scheme(store, &manifest.plan, &crate::scratch::default_dir())?;
     let is_here = |id| store.local_dir().is_none_or(|root| root.join(paths::shard(id)).exists());
     let Some((number, info)) =
         (0..).zip(&manifest.shards).find(|(_, info)| info.rows > 0 && is_here(info.id()))

@@ -83,7 +83,7 @@ pub fn verify(table: &Location, mut on_damage: impl FnMut(&Error)) -> Result<Ver
             store,
             &newest.manifest,
             &subset,
-            &std::env::temp_dir(),
+            &crate::scratch::default_dir(),
         ))?;
     }
     match verifier.damage.len() {
@@ -182,8 +182,9 @@ fn check_patch(store: &Store, expected: &PatchInfo) -> Result<u64> {
     let header = match store.local_dir() {
         Some(table) => folder::patch::check(&table.join(&path), store.place(&path))?,
         None => {
-            let failed = |error| Error::io(std::env::temp_dir().display(), &error);
-            let mut copy = tempfile::NamedTempFile::new().map_err(failed)?;
+            let scratch = crate::scratch::default_dir();
+            let failed = |error| Error::io(scratch.display(), &error);
+            let mut copy = tempfile::NamedTempFile::new_in(&scratch).map_err(failed)?;
             for start in (0..bytes).step_by(PIECE_BYTES as usize) {
                 let piece =
                     block_on(store.read_range(&path, start..bytes.min(start + PIECE_BYTES)))?;

@@ -14,9 +14,9 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum};
 use keyship_artifacts::manifest::MAX_SHARDS;
 
-pub use crate::input::{DateOrder, DecimalMark, Format, InputOptions};
 pub use cluster::ClusterOptions;
 pub(crate) use cluster::{HostList, SECRET, is_loopback};
+pub use keyship_input::{DateOrder, DecimalMark, Format, InputOptions};
 pub(crate) use resources::Resources;
 pub(crate) use size::{Size, parse_size};
 pub(crate) use time::parse_time;
@@ -148,15 +148,17 @@ pub struct RunOptions {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub memory: Option<u64>,
 
-    /// Where temporary files go [default: $TMPDIR]
+    /// Where temporary files go [default: $TMPDIR; else /tmp, or /var/tmp if /tmp is in memory]
     #[arg(long, value_name = "DIR")]
     pub temp_dir: Option<PathBuf>,
 
-    /// Publish even if a gate refuses: an empty table, under half the rows, or a changed schema
+    /// Publish even if a gate refuses: an empty table, under half the rows, or a change that
+    /// breaks consumers
     #[arg(long)]
     pub force: bool,
 
-    /// Verify the shards that are already stored, and replace any that is damaged
+    /// Verify the shards that are already stored, replace any that is damaged, and write off
+    /// damaged log entries
     #[arg(long)]
     pub repair: bool,
 

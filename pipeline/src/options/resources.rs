@@ -43,7 +43,7 @@ impl Resources {
         let affordable = (memory / (2 * WORKER_OVERHEAD)) as usize;
         let workers =
             options.workers.map_or(cores.min(affordable), |workers| workers as usize).max(1);
-        let scratch = options.temp_dir.clone().unwrap_or_else(std::env::temp_dir);
+        let scratch = options.temp_dir.clone().unwrap_or_else(crate::scratch::default_dir);
         if !scratch.is_dir() {
             let scratch = scratch.display();
             return Err(Error::call(format_args!(

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use super::objects::make_read_only;
 use keyship_artifacts::log::{LogEntry, Reason};
 use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
 use keyship_artifacts::{Digest, Error, FORMAT, Result, Version, paths};
@@ -109,6 +110,7 @@ pub(super) async fn append(lease: &Lease, entry: &LogEntry) -> Result<bool> {
                 continue;
             }
         }
+        store.local_dir().inspect(|table| make_read_only(&table.join(&path)));
         return Ok(true);
     }
     Err(Error::retry(format!("{}: the store reports a conflict; try again", store.place(&path))))
@@ -141,6 +143,7 @@ pub(super) fn lost_race(store: &Store, winner: &LogEntry) -> Error {
 }
 
 /// Stores `manifest` unless it is there and sound: a local reader's lock is on the very file.
+/// That stays writable, since on NFS gc can test the lock only on a file that it may write.
 pub(super) async fn put_manifest(store: &Store, manifest: &Manifest) -> Result<()> {
     let (path, bytes) = (paths::manifest(manifest.digest()), manifest.encode());
     if objects::create(store, &path, bytes.clone()).await? {

@@ -29,8 +29,11 @@ impl Lease {
         let mut has_told = false;
         loop {
             self.claim.announce(names).await?;
-            let condemned = self.claim.survey(Claimant::Collector).await?.names;
-            let Some(name) = names.iter().find(|name| condemned.contains(*name)) else {
+            let condemned = self.claim.survey(Claimant::Collector).await?;
+            let Some(name) = names
+                .iter()
+                .find(|name| condemned.has_all_names || condemned.names.contains(*name))
+            else {
                 return Ok(());
             };
             let place = self.store.place(name);

@@ -1,4 +1,4 @@
-//! The public handle on a table's place.
+//! The public handle on a table's folder or URL.
 
 use std::fmt;
 
@@ -42,7 +42,7 @@ pub fn location_of(store: Store) -> Location {
     Location(store)
 }
 
-/// Refuses the places that only follow another table.
+/// Refuses a web server and a replica, which only mirror another table.
 pub(super) async fn check_writable(store: &Store) -> Result<()> {
     if store.is_web() {
         let way_out = "name the directory or bucket behind it";

@@ -17,6 +17,7 @@
 
 mod claim;
 mod commit;
+mod full_disk;
 mod gates;
 mod gc;
 mod lease;

@@ -1,10 +1,10 @@
-//! One writer's whole dealings with a table: read the base version, ship shards, commit.
+//! All that one writer does to a table: read the base version, ship shards, commit.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use keyship_artifacts::log::{LogEntry, PatchInfo, Reason};
-use keyship_artifacts::manifest::{Manifest, Plan, ShardInfo};
+use keyship_artifacts::manifest::{Manifest, ShardInfo};
 use keyship_artifacts::routing::Evidence;
 use keyship_artifacts::{Digest, Error, ErrorKind, Result, Version, paths};
 use keyship_store::{Published, Store, block_on};
@@ -70,7 +70,8 @@ pub struct Publisher {
     shipper: Arc<Shipper>,
     new_folder: Option<NewFolder>,
     head: Option<LogHead>,
-    base: Option<Published>,
+    /// What the gates compare with: the base, or what a repair found before a damaged entry.
+    last_sound: Option<Published>,
     force: bool,
     repair: bool,
 }
@@ -93,8 +94,8 @@ impl Publisher {
             if !skip_race_check {
                 lease.claim.check_racing_creates().await?;
             }
-            let base = loop {
-                let base = read_base(&store, head.as_ref(), repair).await;
+            let last_sound = loop {
+                let base = read_last_sound(&store, head.as_ref(), repair).await;
                 if let Ok(Some(base)) = &base {
                     lease.protect(&names_of(&base.manifest)).await?;
                 }
@@ -107,7 +108,15 @@ impl Publisher {
                 check_not_held(&store, head.as_ref())?;
             };
             let shipper = Arc::new(Shipper::new(lease, repair, scratch));
-            Ok(Self { queue: ShipQueue::start()?, shipper, new_folder, head, base, force, repair })
+            Ok(Self {
+                queue: ShipQueue::start()?,
+                shipper,
+                new_folder,
+                head,
+                last_sound,
+                force,
+                repair,
+            })
         })
     }
 
@@ -119,12 +128,17 @@ impl Publisher {
     /// The version that was the newest at the start. `None` for a new table, and for one whose
     /// newest version a repair could not read.
     pub fn base(&self) -> Option<&Published> {
-        self.base.as_ref()
+        let newest = self.head.as_ref()?.version;
+        self.last_sound.as_ref().filter(|sound| sound.entry.version == newest)
     }
 
-    /// The gates on the key and the columns, which can be asked before any work is done.
-    pub fn check_schema(&self, plan: &Plan) -> Result<()> {
-        if self.force { Ok(()) } else { gates::check_schema(self.store(), self.base(), plan) }
+    /// The gates that need no shard, and so can be asked before any work is done.
+    pub fn check_schema(&self, outline: &Manifest) -> Result<()> {
+        if self.force {
+            Ok(())
+        } else {
+            gates::check_schema(self.store(), self.last_sound.as_ref(), outline)
+        }
     }
 
     /// An empty folder for the files of one shard.
@@ -186,8 +200,9 @@ impl Publisher {
     fn commit_shipped(&self, new: &NewVersion) -> Result<Outcome> {
         let digest = new.manifest.digest();
         let is_same = |entry: &LogEntry| entry.manifest == digest && new.applied.is_empty();
-        if !self.force && self.base().is_none_or(|base| base.entry.manifest != digest) {
-            gates::check(self.store(), self.base(), &new.manifest)?;
+        let before = self.last_sound.as_ref();
+        if !self.force && before.is_none_or(|before| before.entry.manifest != digest) {
+            gates::check(self.store(), before, &new.manifest)?;
         }
         block_on(async {
             for _ in 0..MOST_RACES {
@@ -283,12 +298,12 @@ fn check_not_held(store: &Store, head: Option<&LogHead>) -> Result<()> {
     }
 }
 
-async fn read_base(
+async fn read_last_sound(
     store: &Store,
     head: Option<&LogHead>,
     repair: bool,
 ) -> Result<Option<Published>> {
-    let Some(entry) = head.and_then(LogHead::own_entry) else { return Ok(None) };
+    let Some(entry) = head.and_then(|head| head.entry.as_ref()) else { return Ok(None) };
     let missing = || store.missing(&paths::manifest(entry.manifest));
     match store.manifest_if_present(entry.manifest).await.and_then(|m| m.ok_or_else(missing)) {
         Ok(manifest) => Ok(Some(Published { entry: entry.clone(), manifest })),

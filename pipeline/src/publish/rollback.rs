@@ -7,8 +7,9 @@ use keyship_store::{Published, Store, block_on};
 use serde::Serialize;
 
 use super::Location;
-use super::claim::names_of;
+use super::claim::{Claim, lock_version, names_of};
 use super::commit::{self, LogHead};
+use super::full_disk::{LEASE_AND_ENTRY_BYTES, lacks_room, make_room};
 use super::lease::Lease;
 use super::location::check_writable;
 use super::lost::{is_damage, with_way_out};
@@ -76,8 +77,8 @@ pub fn rollback(table: &Location, options: &RollbackOptions) -> Result<RollbackR
         let is_so = |newest: &LogEntry| newest.manifest == entry.manifest && newest.held == held;
         let published = !head.own_entry().is_some_and(is_so);
         if published {
-            let lease = protect_whole(store, &target).await?;
-            append_or_name_winner(&lease, &entry).await?;
+            publish(store, &entry, &names_of(&target.manifest), check_whole(store, &target))
+                .await?;
         }
         Ok(RollbackReport {
             version: if published { entry.version.0 } else { head.version.0 },
@@ -105,7 +106,7 @@ pub fn release(table: &Location) -> Result<ReleaseReport> {
         let draft = commit::next_entry(Some(&head), held.manifest, Reason::Release)?;
         let entry = LogEntry { held: false, routing: held.routing, ..draft };
         // Nothing needs protecting: the commit wins only if these rows are still the newest.
-        append_or_name_winner(&Lease::begin(store).await?, &entry).await?;
+        publish(store, &entry, &[], async { Ok(()) }).await?;
         Ok(ReleaseReport { version: entry.version.0, published: true })
     })
 }
@@ -137,29 +138,44 @@ async fn version_before(store: &Store, head: &LogHead) -> Result<Version> {
     )))
 }
 
-/// A lease on `target`, taken before its files are found to be all there.
-async fn protect_whole(store: &Store, target: &Published) -> Result<Lease> {
+/// Publishes `entry`, which names an old manifest. `check` runs once gc must leave `names` alone.
+async fn publish(
+    store: &Store,
+    entry: &LogEntry,
+    names: &[String],
+    check: impl Future<Output = Result<()>>,
+) -> Result<()> {
+    let full_table = store.local_dir().filter(|table| lacks_room(table, LEASE_AND_ENTRY_BYTES));
+    let lock =
+        full_table.and_then(|table| Some((table, lock_version(table, entry.manifest).ok()?)));
+    let lease = match lock {
+        Some((table, lock)) => {
+            Lease { store: store.clone(), claim: Claim::of_lock(store, table, lock) }
+        }
+        None => Lease::begin(store).await?,
+    };
+    lease.protect(names).await?;
+    check.await?;
+    full_table.map_or(Ok(()), |table| make_room(table, entry.encode().len()))?;
+    if !commit::append(&lease, entry).await? {
+        return Err(commit::lost_race(store, &store.entry(entry.version).await?));
+    }
+    // gc looks at locks only after it has read the log. So a lock, unlike a lease, must outlast
+    // any gc that read the log before this commit.
+    if full_table.is_some() { lease.protect(names).await } else { Ok(()) }
+}
+
+/// Refuses a `target` that lacks a file.
+async fn check_whole(store: &Store, target: &Published) -> Result<()> {
     let version = target.entry.version;
-    let lease = Lease::begin(store).await?;
-    lease.protect(&names_of(&target.manifest)).await?;
     if store.manifest_if_present(target.entry.manifest).await?.is_none() {
         return Err(store.collected(version));
     }
-    match commit::first_missing(store, &target.manifest).await? {
-        None => Ok(lease),
-        Some(path) => Err(Error::new(
-            ErrorKind::FetchAgain,
-            format!(
-                "{}: missing or cut short, so version {version} cannot be restored; choose another",
-                store.place(&path)
-            ),
-        )),
-    }
-}
-
-async fn append_or_name_winner(lease: &Lease, entry: &LogEntry) -> Result<()> {
-    if commit::append(lease, entry).await? {
-        return Ok(());
-    }
-    Err(commit::lost_race(&lease.store, &lease.store.entry(entry.version).await?))
+    commit::first_missing(store, &target.manifest).await?.map_or(Ok(()), |path| {
+        let file = store.place(&path);
+        let message = format!(
+            "{file}: missing or cut short, so version {version} cannot be restored; choose another"
+        );
+        Err(Error::new(ErrorKind::FetchAgain, message))
+    })
 }

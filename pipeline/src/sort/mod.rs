@@ -26,7 +26,7 @@ pub(crate) struct Sorter {
     spill: Option<Spill>,
     budget: usize,
     scratch: PathBuf,
-    /// Shard `n` is this worker's `n / peers`th.
+    /// The number of workers. Shard `n` has the index `n / peers` among this worker's own.
     peers: usize,
     /// For each own shard, its rows and their bytes.
     totals: Vec<(u64, u64)>,
@@ -121,7 +121,7 @@ enum SortedStorage<'a> {
     Spilled(Merge<'a>),
 }
 
-/// A row in its turn.
+/// A row as the sorter hands it out.
 #[derive(Clone, Copy)]
 pub(crate) struct SortedRecord<'a> {
     pub(crate) hash: KeyHash,

@@ -31,6 +31,12 @@ pub(super) struct Spill {
 
 impl Spill {
     pub(super) fn new(scratch: &Path, own_shards: usize) -> Result<Self> {
+        if crate::scratch::is_in_memory(scratch) {
+            tracing::warn!(
+                "{} is in memory, so the rows that are sorted there count as memory after all; name a folder on a disk with --temp-dir or $TMPDIR",
+                scratch.display()
+            );
+        }
         let file = tempfile::tempfile_in(scratch).map_err(|error| failed(scratch, &error))?;
         Ok(Self {
             file,
@@ -164,7 +170,7 @@ pub(super) struct Merge<'a> {
     budget: usize,
 }
 
-/// A run in the tournament: its current hash, and its number. One that has ended loses to all.
+/// A run in the merge's tournament tree: its current hash and its number. An ended run sorts last.
 type Contender = (u64, u32);
 const ENDED: Contender = (u64::MAX, u32::MAX);
 

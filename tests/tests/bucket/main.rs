@@ -7,5 +7,6 @@ mod credentials;
 mod minio;
 mod moto;
 mod s3;
+mod seaweedfs;
 mod web;
 mod web_server;

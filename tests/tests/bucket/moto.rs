@@ -6,10 +6,11 @@ use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::sync::Barrier;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use keyship::internal::Outcome;
 use keyship_store::Store;
+use keyship_tests::cluster::wait_until;
 
 use crate::fixture::*;
 
@@ -31,26 +32,11 @@ impl Moto {
         command.envs(std::env::vars_os().filter(|(n, _)| !n.to_string_lossy().starts_with("AWS_")));
         command.env("AWS_EC2_METADATA_DISABLED", "true");
         let process = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-        let mut moto = Self { process, port };
-        moto.create_bucket();
+        let moto = Self { process, port };
+        wait_until("moto has made the bucket", || {
+            make_bucket(&format!("127.0.0.1:{port}")).unwrap_or(false)
+        });
         Some(moto)
-    }
-
-    fn create_bucket(&mut self) {
-        let deadline = Instant::now() + Duration::from_secs(120);
-        let mut socket = loop {
-            assert!(self.process.try_wait().unwrap().is_none() && Instant::now() < deadline);
-            match TcpStream::connect(("127.0.0.1", self.port)) {
-                Ok(socket) => break socket,
-                Err(_) => thread::sleep(Duration::from_millis(100)),
-            }
-        };
-        let head =
-            format!("Host: 127.0.0.1:{}\r\nContent-Length: 0\r\nConnection: close", self.port);
-        write!(socket, "PUT /bucket HTTP/1.1\r\n{head}\r\n\r\n").unwrap();
-        let mut answer = String::new();
-        socket.read_to_string(&mut answer).unwrap();
-        assert!(answer.starts_with("HTTP/1.1 200"), "{answer}");
     }
 
     fn store(&self) -> Store {
@@ -69,6 +55,16 @@ impl Drop for Moto {
     fn drop(&mut self) {
         self.process.kill().and_then(|()| self.process.wait()).ok();
     }
+}
+
+/// Asks the S3 server at `address`, which may still be starting, to make the bucket `bucket`.
+pub(crate) fn make_bucket(address: &str) -> std::io::Result<bool> {
+    std::thread::sleep(Duration::from_millis(100));
+    let (mut socket, mut answer) = (TcpStream::connect(address)?, String::new());
+    socket.set_read_timeout(Some(Duration::from_secs(30)))?;
+    let head = format!("Host: {address}\r\nContent-Length: 0\r\nConnection: close");
+    write!(socket, "PUT /bucket HTTP/1.1\r\n{head}\r\n\r\n")?;
+    socket.read_to_string(&mut answer).map(|_| answer.starts_with("HTTP/1.1 200"))
 }
 
 /// Lets four writers commit at the same instant, round after round.

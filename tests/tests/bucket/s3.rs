@@ -1,15 +1,17 @@
 //! A bucket that misbehaves: every kind of fault, at every request, over real HTTP.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Mutex, mpsc};
+use std::sync::{Condvar, Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
 use keyship::ErrorKind;
-use keyship::internal::Outcome;
+use keyship::internal::{Outcome, PublishOptions, Publisher};
 use keyship::publish::GcReport;
+use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::{Version, paths};
 use keyship_store::{Store, block_on};
+use keyship_tests::Sandbox;
 use keyship_tests::s3::{Fault, Request, S3Server};
 
 use crate::fixture::*;
@@ -100,15 +102,55 @@ fn a_store_without_create_if_absent_is_refused_before_any_work() {
 }
 
 #[test]
+fn a_store_whose_create_if_absent_fails_only_in_a_race_is_refused_before_any_work() {
+    let server = S3Server::start();
+    let (root, looked) = (server.file(""), (Mutex::new(0), Condvar::new()));
+    // It looks for the file and writes it in two steps, and a second request gets in between.
+    server.on_request(move |request| {
+        if !request.headers.contains_key("if-none-match") || root.join(&request.path).exists() {
+            return None;
+        }
+        let mut count = looked.0.lock().unwrap();
+        *count += 1;
+        looked.1.notify_all();
+        drop(looked.1.wait_timeout_while(count, Duration::from_secs(20), |count| *count < 2));
+        Some(Fault::IgnoreHeader("if-none-match"))
+    });
+    let sandbox = Sandbox::new().with_env(server.env());
+    sandbox.write("in.csv", "k\na\n");
+    let run = sandbox.run("build in.csv --key k --to s3://bucket/t");
+    run.fails(&["create-if-absent", "racing requests created the same file"]);
+    assert!(files(&server.store("t")).is_empty());
+}
+
+#[test]
+fn a_commit_that_the_store_accepts_and_lets_a_rival_overwrite_is_a_lost_race() {
+    let server = S3Server::start();
+    let Ok(Outcome::Published(rival)) = build(&server.store("t"), &["rival"]) else { panic!() };
+    let rival = LogEntry { version: Version(2), ..rival };
+    let (entry, bytes) = (server.file("t").join(paths::log_entry(Version(2))), rival.encode());
+    server.on_request(move |request| {
+        let follows_commit = request.method == "PUT" && request.path.ends_with(paths::LATEST);
+        follows_commit.then(|| std::fs::write(&entry, &bytes).unwrap()).and(None)
+    });
+    assert_eq!(build(&server.store("t"), &["ours"]), Ok(Outcome::LostRace(rival)));
+}
+
+#[test]
 fn a_build_takes_a_fixed_number_of_requests_and_a_few_for_each_shard() {
     let server = S3Server::start();
     build(&server.store("t"), &["a", "b", "c"]).unwrap();
     server.take_requests();
     // Three requests for a shard, and one for each of its two files.
     build(&server.store("t"), &["d", "e", "f"]).unwrap();
-    assert_eq!(server.take_requests().len(), 21 + 3 * (3 + 2));
+    assert_eq!(server.take_requests().len(), 22 + 3 * (3 + 2));
     build(&server.store("t"), &["d", "e", "f"]).unwrap();
-    assert_eq!(server.take_requests().len(), 16 + 3 * 2);
+    assert_eq!(server.take_requests().len(), 17 + 3 * 2);
+    // The race of create-if-absent, which the fixture leaves out, comes on top.
+    drop(begin(&server.store("t")));
+    let without = server.take_requests().len();
+    drop(Publisher::begin_in(server.store("t"), PublishOptions::default()));
+    assert_eq!(server.take_requests().len(), without + 32);
 }
 
 #[test]
@@ -181,8 +223,19 @@ fn gc_aborts_the_upload_of_a_writer_that_was_cut_off() {
             .then_some(Fault::Status(403))
     });
     refused(build(&store_with(&server, "KEYSHIP_LEASE_SECONDS", "1"), &[&large()]), &["403"]);
-    server.recover();
     assert_eq!(server.open_uploads(), 1);
+
+    // A gc that may not abort it says so, and keeps the lease for one that may.
+    let is_abort = |it: &Request| it.method == "DELETE" && it.query.contains("uploadId");
+    server.on_request(move |request| is_abort(request).then_some(Fault::Status(403)));
+    let mut result = Ok(GcReport::default());
+    keyship_tests::cluster::wait_until("the lease lapses", || {
+        thread::sleep(Duration::from_millis(200));
+        result = gc(&server.store("t"), 1);
+        result != Ok(GcReport::default())
+    });
+    refused(result, &["cannot abort", "data.bin", "403"]);
+    server.recover();
     gc_until(&server.store("t"), |report| report.dead_writers_cleared > 0);
     assert_eq!(server.open_uploads(), 0);
     assert!(files(&server.store("t")).is_empty());

@@ -125,6 +125,9 @@ fn the_timer_starts_a_service_whose_commands_publish_once_and_collect() {
     let (sandbox, _server) = with_exports();
     let timer = config("systemd/keyship-users.timer");
     let service = config(&format!("systemd/{}", settings(&timer, "Unit")[0]));
+    // The spill folder is one that systemd makes on a disk, and lets the dynamic user write.
+    let spill = format!("TMPDIR=%C/{}", settings(&service, "CacheDirectory")[0]);
+    assert_eq!(settings(&service, "Environment"), [spill]);
     for _night in 0..2 {
         for command in settings(&service, "ExecStart") {
             let line = command.strip_prefix("/usr/local/bin/keyship ").unwrap();

@@ -2,4 +2,5 @@
 
 mod command_line;
 mod keyship_crate;
+mod keyship_reports;
 mod reader_crate;

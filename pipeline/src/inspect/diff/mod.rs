@@ -77,7 +77,7 @@ pub fn diff(
     to: u64,
     found: impl FnMut(Difference<'_>) -> Result<()>,
 ) -> Result<DiffReport> {
-    let scratch = &std::env::temp_dir();
+    let scratch = &crate::scratch::default_dir();
     let open = |version| ComparedVersion::open(&table.0, Version(version), scratch);
     let (before, after) = (open(from)?, open(to)?);
     let (old, new) = (&before.manifest, &after.manifest);

@@ -9,12 +9,12 @@ use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::row::{RowBuffer, RowData};
 use keyship_artifacts::schema::{Column, DataType};
 use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::text::write_json;
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, Result, Version, varint};
 use keyship_store::folder::Access;
 use keyship_store::{Store, block_on};
 
-use crate::cells::write_json;
 use crate::stored::{StoredShard, load_scheme};
 
 /// A lookup maps the pages around it too, and they count as the process's memory until released.

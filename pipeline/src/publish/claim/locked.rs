@@ -1,11 +1,11 @@
 //! A claim in a local table: one file with a name a line, locked for as long as its process
 //! lives. No clock is involved, and a killed process is known to be gone at once.
 
-use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use keyship_artifacts::{Digest, Result};
+use keyship_artifacts::{Digest, Result, paths};
 use keyship_store::local::{failed_at, if_present, names_in};
 
 use super::{ClaimSurvey, Claimant, DeadClaim, lines_of};
@@ -61,8 +61,25 @@ impl Drop for LockedClaim {
     }
 }
 
+/// A collector's claim on every name: a lock on the folder of shards, which writers look for.
+pub(in crate::publish) fn lock_all_names(table: &Path) -> io::Result<File> {
+    match if_present(File::open(table.join(paths::SHARDS)))? {
+        Some(dir) => dir.lock().map(|()| dir),
+        // No writer has shipped anything, so there is nothing that one could reuse.
+        None => File::open(table),
+    }
+}
+
+/// A writer's claim on one version: the lock that an open reader has on its `manifest`.
+pub(in crate::publish) fn lock_version(table: &Path, manifest: Digest) -> io::Result<File> {
+    let file = File::open(table.join(paths::manifest(manifest)))?;
+    file.lock_shared().map(|()| file)
+}
+
 pub(super) fn survey(table: &Path, claimant: Claimant) -> Result<ClaimSurvey> {
-    let mut survey = ClaimSurvey::default();
+    let is_locked = |dir: File| matches!(dir.try_lock_shared(), Err(TryLockError::WouldBlock));
+    let has_all_names = File::open(table.join(paths::SHARDS)).is_ok_and(is_locked);
+    let mut survey = ClaimSurvey { has_all_names, ..ClaimSurvey::default() };
     for name in names_in(&table.join(claimant.folder()))? {
         let relative = format!("{}/{name}", claimant.folder());
         let path = table.join(&relative);

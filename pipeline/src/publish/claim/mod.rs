@@ -4,11 +4,15 @@
 //! says "I need these", and a collector's under `gc/` says "I am about to delete these". Each
 //! side announces first and then reads the other's claims, so at least one sees the other. A
 //! collector that sees a lease spares the name; a writer that sees a collector waits for it.
+//!
+//! A full disk has no room for a claim's file. A lock on something that exists then stands in.
 
 mod locked;
 mod timed;
 
 use std::collections::HashSet;
+use std::fs::File;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 
 use keyship_artifacts::manifest::Manifest;
@@ -16,6 +20,7 @@ use keyship_artifacts::{Error, Result, paths};
 use keyship_store::Store;
 
 use self::locked::LockedClaim;
+pub(super) use self::locked::{lock_all_names, lock_version};
 use self::timed::TimedClaim;
 
 /// Who claims.
@@ -43,6 +48,11 @@ pub(super) struct Claim {
 enum ClaimKind {
     Locked(LockedClaim),
     Timed(TimedClaim),
+    /// It names nothing, and lasts while the file is open.
+    LockOnly {
+        table: PathBuf,
+        _lock: File,
+    },
 }
 
 /// One side's claims at one moment.
@@ -50,6 +60,8 @@ enum ClaimKind {
 pub(super) struct ClaimSurvey {
     /// All that live processes claim.
     pub(super) names: HashSet<String>,
+    /// Whether a collector on a full disk claims every name.
+    pub(super) has_all_names: bool,
     /// How many of them there are.
     pub(super) live: usize,
     /// The claims of processes that are gone.
@@ -70,11 +82,19 @@ impl Claim {
         Ok(Self { store: store.clone(), kind })
     }
 
+    /// A claim in the local `table` that is only `lock`: see [`lock_all_names`] and [`lock_version`].
+    pub(super) fn of_lock(store: &Store, table: &Path, lock: File) -> Self {
+        Self {
+            store: store.clone(),
+            kind: ClaimKind::LockOnly { table: table.into(), _lock: lock },
+        }
+    }
+
     /// In a local table, the name of the claim's file.
     pub(super) fn local_name(&self) -> Option<&str> {
         match &self.kind {
             ClaimKind::Locked(claim) => Some(claim.name()),
-            ClaimKind::Timed(_) => None,
+            _ => None,
         }
     }
 
@@ -91,6 +111,7 @@ impl Claim {
         match &self.kind {
             ClaimKind::Locked(claim) => claim.announce(names),
             ClaimKind::Timed(claim) => claim.announce(names).await,
+            ClaimKind::LockOnly { .. } => Ok(()),
         }
     }
 
@@ -99,6 +120,7 @@ impl Claim {
         match &self.kind {
             ClaimKind::Locked(claim) => locked::survey(claim.table(), claimant),
             ClaimKind::Timed(claim) => timed::survey(&self.store, claimant, Some(claim)).await,
+            ClaimKind::LockOnly { table, .. } => locked::survey(table, claimant),
         }
     }
 
@@ -109,6 +131,7 @@ impl Claim {
             let is_live = match &self.kind {
                 ClaimKind::Locked(claim) => claim.is_live(),
                 ClaimKind::Timed(claim) => claim.is_live().await,
+                ClaimKind::LockOnly { .. } => true,
             };
             if !is_live {
                 return Err(Error::retry(format!(
@@ -134,11 +157,16 @@ pub(super) async fn survey(store: &Store, claimant: Claimant) -> Result<ClaimSur
 }
 
 impl DeadClaim {
-    /// Removes the claim, and aborts the uploads that its process left open.
+    /// Aborts the uploads that its process left open.
+    pub(super) async fn abort_uploads(&self, store: &Store) -> Result<()> {
+        timed::abort_uploads(store, &self.files).await
+    }
+
+    /// Removes the claim, and with it the record of its uploads.
     pub(super) async fn remove(&self, store: &Store) -> Result<()> {
         match store.local_dir() {
             Some(dir) => self.files.iter().try_for_each(|file| locked::remove(&dir.join(file))),
-            None => timed::remove(store, &self.files).await,
+            None => super::objects::delete(store, &self.files).await,
         }
     }
 }

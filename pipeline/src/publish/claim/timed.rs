@@ -47,8 +47,8 @@ struct HeartbeatTerm {
     heartbeat: JoinHandle<()>,
 }
 
-/// When the last heartbeat that arrived was sent. One clock stops while the machine sleeps and
-/// the other can be set back, so both are asked.
+/// When the last successful heartbeat was sent. The monotonic clock stops while the machine sleeps
+/// and the wall clock can be set back, so the claim lapses when either says so.
 struct RenewalClock {
     renewed: Mutex<(Instant, SystemTime)>,
     lasts: Duration,
@@ -164,7 +164,7 @@ impl TimedClaim {
         let page = self.state.lock().await.term.page(0);
         match self.store.objects().head(&self.store.object_path(&page)).await {
             Ok(file) => Ok(file.last_modified.into()),
-            // We lapsed and were cleared away, so we may call no one else dead.
+            // Our own claim was cleared away. The earliest time makes every other claim look live.
             Err(object_store::Error::NotFound { .. }) => Ok(SystemTime::UNIX_EPOCH),
             Err(error) => Err(self.store.error(&page, error)),
         }
@@ -224,20 +224,22 @@ pub(super) async fn survey(
     Ok(survey)
 }
 
-pub(super) async fn remove(store: &Store, pages: &[String]) -> Result<()> {
-    if let Some(multipart) = store.multipart() {
-        for name in read_names(store, pages).await? {
-            let Some((path, id)) = upload_of_name(&name) else { continue };
-            let aborted = multipart.abort_multipart(&store.object_path(path), &id.to_owned()).await;
-            // Most were completed long ago, which each store refuses in its own way.
-            if let Err(error) = aborted.map_err(|error| store.error(path, error))
-                && error.kind() == ErrorKind::Retry
-            {
-                return Err(error);
-            }
+pub(super) async fn abort_uploads(store: &Store, pages: &[String]) -> Result<()> {
+    let Some(multipart) = store.multipart() else { return Ok(()) };
+    for name in read_names(store, pages).await? {
+        let Some((path, id)) = upload_of_name(&name) else { continue };
+        let aborted = multipart.abort_multipart(&store.object_path(path), &id.to_owned()).await;
+        // Most uploads were completed long ago. S3 then answers 404, but some stores 400 or 403.
+        let error = match aborted {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => continue,
+            Err(error) => store.error(path, error).at("cannot abort a dead writer's upload"),
+        };
+        if error.kind() == ErrorKind::Retry || store.size(path).await?.is_none() {
+            return Err(error);
         }
+        tracing::warn!(%error, "a file is there, so its upload is taken to be complete");
     }
-    objects::delete(store, pages).await
+    Ok(())
 }
 
 fn parse_page_name(path: &str) -> Option<(Digest, Duration)> {

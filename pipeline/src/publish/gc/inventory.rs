@@ -11,6 +11,7 @@ use keyship_artifacts::{Digest, Result, paths};
 use keyship_store::Store;
 use keyship_store::local::{failed_at, if_present, names_in};
 
+use crate::publish::full_disk::is_patch;
 use crate::publish::objects::{self, ListedObject};
 
 /// The folders of files that versions name.
@@ -59,9 +60,7 @@ fn item_name(path: &str) -> Option<&str> {
         }
         // In a local table, the folder itself: it may have been left empty.
         [paths::SHARDS, id] if is_digest(id) => Some(path),
-        [paths::PATCHES, pair] => {
-            pair.split_once('-').filter(|(from, to)| is_digest(from) && is_digest(to)).map(|_| path)
-        }
+        _ if is_patch(path) => Some(path),
         _ => manifest_digest(path).map(|_| path),
     }
 }

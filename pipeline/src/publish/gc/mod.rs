@@ -68,7 +68,7 @@ pub struct GcReport {
 /// # Errors
 /// `FixCall` if `keep` is 0, or there is no table that may be written; `FetchAgain`, with nothing
 /// deleted, if a kept version cannot be read; `Upgrade` if a newer release wrote one; `Retry` if
-/// the store fails.
+/// the store fails. If it may not abort a dead writer's upload, it does the rest and returns `FixCall`.
 pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
     let store = &table.0;
     block_on(async {
@@ -86,13 +86,20 @@ pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
 
         let mut sweep = Sweep { store, claim: None, report: GcReport::default() };
         if !options.dry_run {
-            let claim = sweep.claim.insert(Claim::begin(store, Claimant::Collector).await?);
-            claim.announce(&condemned.keys().cloned().collect::<Vec<_>>()).await?;
+            sweep.claim = Some(condemn(store, &condemned).await?);
         }
-        let leases = sweep.survey(Claimant::Writer).await?;
+        let mut leases = sweep.survey(Claimant::Writer).await?;
         retention.spare(&mut condemned, leases.names.iter().cloned()).await?;
         retention.spare_newer(&mut condemned).await?;
 
+        // A lease whose uploads cannot be aborted stays, as the only record of them.
+        let mut aborted = Ok(());
+        for lease in std::mem::take(&mut leases.dead) {
+            match if options.dry_run { Ok(()) } else { lease.abort_uploads(store).await } {
+                Ok(()) => leases.dead.push(lease),
+                failed => aborted = failed,
+            }
+        }
         let open = sweep.delete_manifests(&condemned).await?;
         retention.spare(&mut condemned, open).await?;
         sweep.delete_the_rest(&condemned).await?;
@@ -105,11 +112,25 @@ pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
                 false => report.versions_in_use.push(version.0),
             }
         }
-        Ok(report)
+        aborted.map(|()| report)
     })
 }
 
-/// A first build that was killed early leaves nothing else.
+/// Announces `condemned`; or, where a local table cannot take that file, claims every name.
+async fn condemn(store: &Store, condemned: &Inventory) -> Result<Claim> {
+    let announce = async {
+        let claim = Claim::begin(store, Claimant::Collector).await?;
+        claim.announce(&condemned.keys().cloned().collect::<Vec<_>>()).await.map(|()| claim)
+    };
+    match (announce.await, store.local_dir()) {
+        (Err(error), Some(table)) => {
+            Ok(Claim::of_lock(store, table, claim::lock_all_names(table).map_err(|_| error)?))
+        }
+        (announced, _) => announced,
+    }
+}
+
+/// Whether any writer has left a lease, which is all that an early-killed first build leaves.
 async fn has_leases(store: &Store) -> Result<bool> {
     let leases = claim::survey(store, Claimant::Writer).await?;
     Ok(leases.live + leases.dead.len() > 0)

@@ -1,4 +1,5 @@
-//! Which versions stay, and taking what they need off the list of the condemned.
+//! Decides which versions stay. Every file starts as *condemned*, that is, due to be deleted, and
+//! is *spared* once something turns out to need it.
 
 use std::collections::HashSet;
 use std::time::SystemTime;

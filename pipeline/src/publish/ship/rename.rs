@@ -8,6 +8,8 @@ use std::path::Path;
 use keyship_artifacts::{Result, paths};
 use keyship_store::local::{failed_at, names_in, sync_dir};
 
+use crate::publish::objects::make_read_only;
+
 /// Moves the files `names` from the folder `staged` to the folder `target`, in their order.
 pub(super) fn put_files(staged: &Path, names: &[&str], target: &Path) -> Result<()> {
     if names.is_empty() {
@@ -17,6 +19,7 @@ pub(super) fn put_files(staged: &Path, names: &[&str], target: &Path) -> Result<
     for file in names.iter().map(|name| staged.join(name)) {
         let opened = File::options().read(true).write(cfg!(windows)).open(&file);
         opened.and_then(|file| file.sync_all()).map_err(failed_at(&file))?;
+        make_read_only(&file);
     }
     sync_dir(staged)?;
     target.parent().map_or(Ok(()), fs::create_dir_all).map_err(failed_at(target))?;
@@ -40,6 +43,7 @@ pub(super) fn put_copy(file: &Path, staged: &Path, target: &Path) -> Result<()> 
         let mut output = File::create(&copy)?;
         io::copy(&mut input, &mut output)?;
         output.sync_all()?;
+        make_read_only(&copy);
         target.parent().map_or(Ok(()), fs::create_dir_all)?;
         fs::rename(&copy, target)
     };

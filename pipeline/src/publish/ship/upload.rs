@@ -42,8 +42,13 @@ pub(super) async fn upload(shipper: &Shipper, file: &Path, path: &str, bytes: u6
     let id = shipper.cancellable(create).await?;
     let upload = Upload { shipper, multipart, file, path, bytes, id };
     let result = shipper.cancellable(upload.send()).await;
-    if result.is_err() {
-        tokio::time::timeout(ABORT_TIME, multipart.abort_multipart(&object, &upload.id)).await.ok();
+    let abort = || tokio::time::timeout(ABORT_TIME, multipart.abort_multipart(&object, &upload.id));
+    if result.is_err()
+        && let Ok(Err(error)) = abort().await
+        && !matches!(error, object_store::Error::NotFound { .. })
+    {
+        let error = store.error(path, error);
+        tracing::warn!(%error, "an upload was not aborted, so its parts may take up space");
     }
     result
 }

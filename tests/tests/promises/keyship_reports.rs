@@ -1,0 +1,38 @@
+//! A program that compares and describes versions, with the types spelt out.
+
+use keyship::publish::Location;
+use keyship::{Description, DiffReport, Difference, Info, NamedBytes, Result};
+use keyship_tests::Sandbox;
+use serde_json::{json, to_value};
+
+#[test]
+fn diff_describe_and_verify_keep_their_calls_and_their_json() -> Result<()> {
+    let sandbox = Sandbox::new();
+    for rows in ["k\na\n", "k\na\nb\n"] {
+        sandbox.write("in.csv", rows);
+        sandbox.run("build in.csv --key k --to t").ok();
+    }
+    let table = Location::open(sandbox.path("t").to_str().unwrap())?;
+    let report = keyship::diff(&table, 1_u64, 2_u64, |difference: Difference<'_>| {
+        let Difference { before, after, .. } = difference;
+        assert_eq!((before, after), ("null", r#"{"k":"b"}"#));
+        assert_eq!(difference.to_string(), serde_json::to_string(&difference).unwrap());
+        Ok(())
+    })?;
+    let DiffReport { added, removed, changed, .. } = report;
+    assert_eq!([added, removed, changed], [1_u64, 0, 0]);
+    let printed = sandbox.run("diff t 1 2 --json").exits(1).json();
+    assert_eq!([&printed["added"], &printed["removed"], &printed["changed"]], [1, 0, 0]);
+
+    let Description { info: Info { rows, .. }, column_bytes, savings, .. } =
+        keyship::describe(&table, Some(2_u64))?;
+    let NamedBytes { name, bytes, .. } = &column_bytes[0];
+    assert!(rows == 2 && name == "k" && *bytes > 0_u64);
+    assert!(savings.iter().all(|saving: &NamedBytes| saving.name.starts_with("--")));
+
+    let verified = keyship::verify(&table, |_| ())?;
+    for report in [to_value(&verified).unwrap(), sandbox.run("verify t --json").ok().json()] {
+        assert_eq!([&report["versions"], &report["bytes"]], [&json!(2), &json!(verified.bytes)]);
+    }
+    Ok(())
+}
