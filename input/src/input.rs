@@ -12,12 +12,13 @@ use crate::decoder::{CellSource, Extent, FileSchema, ReadRequest, Split};
 use crate::file::{self, InputFile, SplitReader};
 use crate::file_bytes::changed;
 use crate::formats::Unpacker;
-use crate::listing::{self, ListedFile};
+use crate::listing::{self, DeltaVersion, ListedFile};
 use crate::options::{InputOptions, Settings};
-use crate::parallel;
 use crate::sample::Sampler;
+use crate::selection::Selection;
 use crate::spool::Spool;
 use crate::stream::{BatchStream, StreamLimits, StreamRows};
+use crate::{lake, parallel};
 
 /// After this many different notes, the rest are dropped.
 const MOST_NOTES: usize = 20;
@@ -37,6 +38,8 @@ pub struct Input {
     watched: (Vec<String>, Vec<ListedFile>),
     /// Whether those inputs may have other files too.
     is_partial: bool,
+    bare_files: bool,
+    delta: Option<DeltaVersion>,
 }
 
 impl Input {
@@ -54,11 +57,21 @@ impl Input {
         if inputs.is_empty() {
             return Err(Error::call("no input; name a file, a folder, a glob or a URL"));
         }
+        if let Some(root) = lake::delta_root(inputs, options)? {
+            return Self::open_delta(&root, options.source_version, settings, wanted.clone());
+        }
         let only = wanted.changes.as_ref().and_then(|changes| changes.only.as_deref());
-        let found = match only {
-            Some(only) => listing::find_only(inputs, only)?,
-            None => listing::find(inputs, true)?,
-        };
+        let mut selection = Selection::new(inputs, options.bare_files, only.is_none())?;
+        if !options.bare_files {
+            lake::refuse_lake_files(&selection)?;
+        }
+        if options.source_version.is_some() {
+            return Err(Error::call(
+                "--source-version is only for a Delta table, named as the only input; leave it out",
+            ));
+        }
+        only.map_or(Ok(()), |only| selection.keep_only(only))?;
+        let found = selection.listing.files;
         let remote = found.iter().flat_map(|found| &found.bytes).any(|bytes| bytes.is_remote());
         let (mut files, mut listing) = (Vec::with_capacity(found.len()), Vec::new());
         parallel::in_order_with(
@@ -75,12 +88,27 @@ impl Input {
         let (pipes, lasting): (Vec<_>, Vec<_>) =
             found.into_iter().map(|found| found.listed).partition(ListedFile::is_stream);
         let inputs = inputs.iter().filter(|input| pipes.iter().all(|pipe| pipe.name != **input));
+        let input = Self::of_files(files, settings, wanted)?;
         Ok(Self {
             listing,
+            notes: [selection.notes, input.notes].concat(),
             watched: (inputs.cloned().collect(), lasting),
             is_partial: only.is_some(),
-            ..Self::of_files(files, settings, wanted)?
+            bare_files: options.bare_files,
+            ..input
         })
+    }
+
+    fn open_delta(
+        root: &str,
+        version: Option<u64>,
+        settings: Settings,
+        mut wanted: Wanted,
+    ) -> Result<Self> {
+        let (files, delta) = lake::open_delta(root, version, &mut wanted)?;
+        let identity = format!("version {} of the Delta table {}", delta.version, delta.id);
+        let listing = vec![ListedFile { name: root.into(), identity }];
+        Ok(Self { listing, delta: Some(delta), ..Self::of_files(files, settings, &wanted)? })
     }
 
     /// Reads `stream` to its end, since rows are needed more than once. Its listing is empty.
@@ -133,6 +161,8 @@ impl Input {
             listing: Vec::new(),
             watched: Default::default(),
             is_partial: false,
+            bare_files: false,
+            delta: None,
         })
     }
 
@@ -144,6 +174,11 @@ impl Input {
     /// The positions of the key among the columns, in the order asked for.
     pub fn key(&self) -> &[usize] {
         &self.key
+    }
+
+    /// If the input is a Delta table: the version that is read, or whose changes are the last.
+    pub fn delta_version(&self) -> Option<&DeltaVersion> {
+        self.delta.as_ref()
     }
 
     /// What was guessed while opening.
@@ -230,7 +265,9 @@ impl Input {
     pub fn absent_column(&self, origin: Origin) -> Option<(&Column, bool)> {
         let file = file::file_of(&self.files, origin.0);
         let (column, _) = self.columns.iter().zip(&file.sources).find(|(column, source)| {
-            matches!(source, CellSource::Constant(None))
+            // In a Delta table, a column that a file lacks is null.
+            self.delta.is_none()
+                && matches!(source, CellSource::Constant(None))
                 && file.partitions.iter().all(|partition| partition.name != column.name)
         })?;
         Some((column, matches!(file.schema(), Some(FileSchema::InRows))))
@@ -241,13 +278,18 @@ impl Input {
     /// # Errors
     /// If a file has changed, come or gone since [`Self::open`].
     pub fn check_unchanged(&self) -> Result<()> {
+        // A Delta version stays what it is, whatever is committed or vacuumed after it was read.
+        if self.delta.is_some() {
+            return Ok(());
+        }
         self.files
             .iter()
             .flat_map(|file| &file.original)
             .try_for_each(|file| file.check_unchanged())?;
         let (inputs, before) = &self.watched;
-        let now = listing::list_files(inputs)?;
-        let mut now: HashMap<_, _> = now.iter().map(|file| (&file.name, file)).collect();
+        let now = Selection::new(inputs, self.bare_files, false)?.listing.files;
+        let mut now: HashMap<_, _> =
+            now.iter().map(|file| (&file.listed.name, &file.listed)).collect();
         for listed in before {
             match now.remove(&listed.name) {
                 Some(same) if same == listed => {}

@@ -3,7 +3,9 @@
 //! **This crate is internal.** It changes with any release; programs use `keyship`.
 //!
 //! ```text
-//! inputs ─ listing ─ formats::open ─ columns ─ splits ─ a format's reader ─ Block
+//! files ─ listing ─ selection ─ formats::open ┐
+//! a Delta table ─ lake ───────────────────────┼─ columns ─ splits ─ a Decoder's reader ─ Block
+//! Arrow batches ─ stream ─────────────────────┘
 //! ```
 //!
 //! A format is a `decoder::Decoder`, and `formats::open` is the one place that chooses it.
@@ -19,11 +21,13 @@ mod file;
 mod file_bytes;
 mod formats;
 mod input;
+mod lake;
 mod listing;
 mod options;
 mod parallel;
 mod partition;
 mod sample;
+mod selection;
 mod spelling;
 mod spool;
 mod stream;
@@ -34,7 +38,9 @@ pub use columns::{Changes, Wanted};
 pub use file::SplitReader;
 pub use formats::{check_text_splitting, panic_is_expected};
 pub use input::Input;
-pub use listing::{ListedFile, list_files};
+pub use lake::{CHANGE_TYPE, COMMIT_VERSION, DeltaWatch};
+pub use listing::{DeltaVersion, ListedFile};
 pub use options::{Format, InputOptions};
+pub use selection::list_files;
 pub use spelling::{DateOrder, DecimalMark};
 pub use stream::{BatchStream, StreamLimits};

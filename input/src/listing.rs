@@ -12,7 +12,7 @@ use keyship_artifacts::{Error, ErrorKind, Result};
 use keyship_store::{display_location, is_url};
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 
-use crate::file_bytes::{Backing, FileBytes, FileStamp, changed};
+use crate::file_bytes::{Backing, FileBytes, FileStamp};
 
 const WILDCARDS: [char; 3] = ['*', '?', '['];
 const LIKE_A_SHELL: MatchOptions = MatchOptions {
@@ -49,6 +49,17 @@ impl ListedFile {
     }
 }
 
+/// One version of a Delta table.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct DeltaVersion {
+    /// Where it was read: an absolute path, or a URL without secrets.
+    pub location: String,
+    /// The table's own id. It outlasts a move, and a new table at the same place has another.
+    pub id: String,
+    /// The number of its last commit.
+    pub version: u64,
+}
+
 pub(crate) struct FoundFile {
     pub(crate) listed: ListedFile,
     /// `None` for standard input or a pipe, which can be read only once.
@@ -57,37 +68,33 @@ pub(crate) struct FoundFile {
     pub(crate) given: usize,
 }
 
-/// The files that `inputs` name. A folder or a glob may have none.
-///
-/// # Errors
-/// If an input does not exist or cannot be listed.
-pub fn list_files(inputs: &[String]) -> Result<Vec<ListedFile>> {
-    Ok(find(inputs, false)?.into_iter().map(|found| found.listed).collect())
-}
-
-/// The files `only`, which an earlier listing of `inputs` had.
-pub(crate) fn find_only(inputs: &[String], only: &[ListedFile]) -> Result<Vec<FoundFile>> {
-    let mut files = find(inputs, false)?;
-    files.retain(|found| found.listed.is_in(only));
-    let is_found = |nth: usize| files.get(nth).is_some_and(|found| found.listed == only[nth]);
-    match (0..only.len()).find(|&nth| !is_found(nth)) {
-        Some(nth) => Err(changed(&shown(&only[nth].name), "was modified or is gone")),
-        None => Ok(files),
+impl FoundFile {
+    /// Whether the user spelled out its whole name.
+    pub(crate) fn is_named(&self) -> bool {
+        self.given >= self.listed.name.len()
     }
 }
 
+#[derive(Default)]
+pub(crate) struct Listing {
+    /// Sorted by name.
+    pub(crate) files: Vec<FoundFile>,
+    /// The other names that were met on the way, such as those of a table's log.
+    pub(crate) passed_over: Vec<String>,
+}
+
 /// With `required`, an input that has no files is an error.
-pub(crate) fn find(inputs: &[String], required: bool) -> Result<Vec<FoundFile>> {
-    let mut files = Vec::new();
+pub(crate) fn find(inputs: &[String], required: bool) -> Result<Listing> {
+    let mut listing = Listing::default();
     for input in inputs {
-        let before = files.len();
+        let before = listing.files.len();
         match input.split_once("://") {
-            Some(("file", path)) => find_local(&crate::partition::unescape(path), &mut files)?,
-            _ if is_url(input) => find_remote(input, &mut files)?,
-            _ if input == "-" => files.push(stream(input)),
-            _ => find_local(input, &mut files)?,
+            Some(("file", path)) => find_local(&crate::partition::unescape(path), &mut listing)?,
+            _ if is_url(input) => find_remote(input, &mut listing)?,
+            _ if input == "-" => listing.files.push(stream(input)),
+            _ => find_local(input, &mut listing)?,
         }
-        if required && files.len() == before {
+        if required && listing.files.len() == before {
             return Err(Error::call(format!(
                 "{}: no input files there (names that start with . or _ are skipped); \
                  check the path",
@@ -95,9 +102,9 @@ pub(crate) fn find(inputs: &[String], required: bool) -> Result<Vec<FoundFile>> 
             )));
         }
     }
-    files.sort_by(|a, b| (&a.listed.name, a.given).cmp(&(&b.listed.name, b.given)));
-    files.dedup_by(|a, b| a.listed.name == b.listed.name);
-    Ok(files)
+    listing.files.sort_by(|a, b| (&a.listed.name, a.given).cmp(&(&b.listed.name, b.given)));
+    listing.files.dedup_by(|a, b| a.listed.name == b.listed.name);
+    Ok(listing)
 }
 
 /// A name as messages show it.
@@ -128,10 +135,10 @@ fn stream(name: &str) -> FoundFile {
     FoundFile { listed: ListedFile { name: name.into(), identity }, bytes: None, given: name.len() }
 }
 
-fn find_local(input: &str, files: &mut Vec<FoundFile>) -> Result<()> {
+fn find_local(input: &str, listing: &mut Listing) -> Result<()> {
     match fs::metadata(input) {
-        Ok(found) if !found.is_file() && !found.is_dir() => files.push(stream(input)),
-        Ok(found) => add_local(Path::new(input), &found, input.len(), files)?,
+        Ok(found) if !found.is_file() && !found.is_dir() => listing.files.push(stream(input)),
+        Ok(found) => add_local(Path::new(input), &found, input.len(), listing)?,
         Err(_) if input.contains(WILDCARDS) => {
             let given = literal_prefix(input.trim_start_matches("./"));
             // `**` alone matches only folders.
@@ -142,7 +149,7 @@ fn find_local(input: &str, files: &mut Vec<FoundFile>) -> Result<()> {
                 let name = path.to_string_lossy();
                 let below = name.trim_start_matches("./").get(given..).unwrap_or_default();
                 if !below.split('/').any(is_hidden) {
-                    add_entry(&path, name.len() - below.len(), files)?;
+                    add_entry(&path, name.len() - below.len(), listing)?;
                 }
             }
         }
@@ -168,9 +175,9 @@ fn shown_path(path: &Path) -> String {
     escaped(&path.to_string_lossy())
 }
 
-fn add_entry(path: &Path, given: usize, files: &mut Vec<FoundFile>) -> Result<()> {
+fn add_entry(path: &Path, given: usize, listing: &mut Listing) -> Result<()> {
     match fs::metadata(path) {
-        Ok(found) => add_local(path, &found, given, files),
+        Ok(found) => add_local(path, &found, given, listing),
         // Moved away since its folder was read. A link to nothing is still an error.
         Err(_)
             if fs::symlink_metadata(path)
@@ -182,54 +189,69 @@ fn add_entry(path: &Path, given: usize, files: &mut Vec<FoundFile>) -> Result<()
     }
 }
 
-fn add_local(
-    path: &Path,
-    found: &Metadata,
-    given: usize,
-    files: &mut Vec<FoundFile>,
-) -> Result<()> {
+fn add_local(path: &Path, found: &Metadata, given: usize, listing: &mut Listing) -> Result<()> {
     if found.is_dir() {
         let failed = |error| Error::io(shown_path(path), &error);
         // Read to the end first, so that depth costs no descriptors.
         let names = fs::read_dir(path).map_err(failed)?.map(|entry| Ok(entry?.file_name()));
         for name in names.collect::<Result<Vec<_>, _>>().map_err(failed)? {
-            if !is_hidden(&name.to_string_lossy()) {
-                add_entry(&path.join(name), given, files)?;
+            if is_hidden(&name.to_string_lossy()) {
+                listing.passed_over.push(format!("{}/", path.join(name).to_string_lossy()));
+            } else {
+                add_entry(&path.join(name), given, listing)?;
             }
         }
     } else if found.is_file() {
         let (len, name) = (found.len(), path.to_string_lossy().into_owned());
         let identity = format!("{len} bytes, modified {}.{:09}", found.mtime(), found.mtime_nsec());
-        let backing = Backing::Disk(path.into(), FileStamp::of(found));
-        let bytes = Some(FileBytes { name: escaped(&name).into(), len, backing });
-        files.push(FoundFile { listed: ListedFile { name, identity }, bytes, given });
+        let bytes = Some(local_bytes(path, found));
+        listing.files.push(FoundFile { listed: ListedFile { name, identity }, bytes, given });
     }
     Ok(())
 }
 
+pub(crate) fn local_bytes(path: &Path, found: &Metadata) -> FileBytes {
+    let backing = Backing::Disk(path.into(), FileStamp::of(found));
+    FileBytes { name: shown_path(path).into(), len: found.len(), backing }
+}
+
+pub(crate) fn is_web(input: &str) -> bool {
+    is_url(input) && input.get(..4).is_some_and(|scheme| scheme.eq_ignore_ascii_case("http"))
+}
+
+/// What changes when the file `name` does, or `None` if it is absent.
+pub(crate) fn identity_of(name: &str) -> Result<Option<String>> {
+    let (store, path) = keyship_store::open_url(name)?;
+    match keyship_store::block_on(store.head(&path)) {
+        Ok(object) => Ok(Some(remote(name, "", &store, object).listed.identity)),
+        Err(object_store::Error::NotFound { .. }) => Ok(None),
+        Err(error) => Err(keyship_store::describe_error(shown(name), error)),
+    }
+}
+
 /// A name in a bucket is a folder if anything lies below it, and else an object. Stores differ
 /// too much in what they say about a folder's own name to ask about that first.
-fn find_remote(input: &str, files: &mut Vec<FoundFile>) -> Result<()> {
-    let is_web = input.get(..4).is_some_and(|scheme| scheme.eq_ignore_ascii_case("http"));
-    let before = files.len();
-    let listed = if is_web { Ok(()) } else { list_remote(input, files) };
+fn find_remote(input: &str, listing: &mut Listing) -> Result<()> {
+    let is_web = is_web(input);
+    let before = listing.files.len();
+    let listed = if is_web { Ok(()) } else { list_remote(input, listing) };
     let (store, path) = keyship_store::open_url(input)?;
     let names_an_object =
         is_web || !(path.is_root() || input.ends_with('/') || input.contains('*'));
     // A policy may allow reading an object but not listing.
     let may_exist = listed.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::FixCall);
-    if files.len() > before || !names_an_object || !may_exist {
+    if listing.files.len() > before || !names_an_object || !may_exist {
         return listed;
     }
     match keyship_store::block_on(store.head(&path)) {
-        Ok(object) => files.push(remote(input, "", &store, object)),
+        Ok(object) => listing.files.push(remote(input, "", &store, object)),
         Err(object_store::Error::NotFound { .. }) if !is_web => listed?,
         Err(error) => return listed.and(Err(keyship_store::describe_error(shown(input), error))),
     }
     Ok(())
 }
 
-fn list_remote(input: &str, files: &mut Vec<FoundFile>) -> Result<()> {
+fn list_remote(input: &str, listing: &mut Listing) -> Result<()> {
     let failed = |error| keyship_store::describe_error(shown(input), error);
     // A listed name such as `a[1].csv` does not match itself, and is then found as an object.
     let is_glob = input.contains(WILDCARDS);
@@ -247,7 +269,9 @@ fn list_remote(input: &str, files: &mut Vec<FoundFile>) -> Result<()> {
         let matches = !is_glob || ends.any(|end| pattern.matches_with(&below[..end], LIKE_A_SHELL));
         // An empty object holds no rows, and is how some tools mark a folder.
         if matches && object.size > 0 && !below.split('/').any(is_hidden) {
-            files.push(remote(&root, below, &store, object));
+            listing.files.push(remote(&root, below, &store, object));
+        } else {
+            listing.passed_over.push(format!("{root}{below}"));
         }
     }
     Ok(())

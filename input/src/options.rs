@@ -93,6 +93,16 @@ pub struct InputOptions {
     /// A CSV or TSV cell that means null when it is not quoted, such as NA or \N; may be repeated
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true, help_heading = "Input")]
     pub null: Vec<String>,
+
+    /// Read a Delta table as of this version, or its changes up to it [default: the newest]
+    #[arg(long, value_name = "N", help_heading = "Input")]
+    pub source_version: Option<u64>,
+
+    /// Read every file as it lies, whatever a lake table's log or a manifest says
+    ///
+    /// The files of a Delta, Iceberg or Hudi table also hold deleted and overwritten rows.
+    #[arg(long, help_heading = "Input")]
+    pub bare_files: bool,
 }
 
 impl InputOptions {
@@ -117,6 +127,8 @@ impl InputOptions {
             decimal,
             date_order,
             null,
+            source_version,
+            bare_files,
         } = self;
         [
             flag("format", format),
@@ -132,6 +144,8 @@ impl InputOptions {
             flag("decimal", decimal),
             flag("date-order", date_order),
             flag("null", null),
+            flag("source-version", source_version),
+            flag("bare-files", [bare_files]),
         ]
         .concat()
     }

@@ -47,6 +47,7 @@ mod patches;
 pub mod publish;
 mod scratch;
 mod sort;
+mod source_version;
 mod stored;
 mod update;
 
@@ -55,7 +56,7 @@ use keyship_input as input;
 
 pub use build::{Report, build, build_from};
 
-pub use inspect::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary, info};
+pub use inspect::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary, SourceInfo, info};
 pub use inspect::{Description, NamedBytes, describe};
 pub use inspect::{DiffReport, Difference, diff};
 pub use inspect::{VerifyReport, verify};

@@ -15,6 +15,7 @@
 
 mod builds;
 mod cold;
+mod delta;
 mod huge_pages;
 pub mod lookups;
 mod routing;
@@ -40,6 +41,7 @@ pub const ALL: &[Suite] = &[
     Suite { name: "lookups", title: "Lookups and size", run: lookups::run },
     Suite { name: "sizes", title: "Smaller tables", run: sizes::run },
     Suite { name: "builds", title: "Builds", run: builds::run },
+    Suite { name: "delta", title: "Builds from Delta Lake", run: delta::run },
     Suite { name: "updates", title: "Updates and patches", run: updates::run },
     Suite { name: "cluster", title: "Clusters", run: crate::cluster::run },
     Suite { name: "huge-pages", title: "Huge pages", run: huge_pages::run },

@@ -19,7 +19,7 @@ use keyship_artifacts::{Error, Result};
 use crate::decoder::{CellSource, FileColumn, FileSchema, ReadRequest};
 use crate::file::{InputFile, describe};
 use crate::formats::json::{self, JsonFile};
-use crate::listing::ListedFile;
+use crate::listing::{DeltaVersion, ListedFile};
 use crate::options::Settings;
 use common_type::common_type;
 use lookup::{ColumnLookup, Position};
@@ -46,6 +46,10 @@ pub struct Changes {
     pub ignore_extra: bool,
     /// The only files to read of those that the inputs name, sorted by name.
     pub only: Option<Vec<ListedFile>>,
+    /// The version of a Delta table that the table has taken, if it was built from one.
+    pub since: Option<DeltaVersion>,
+    /// Whether that build left columns out, which its change feed then leaves out too.
+    pub took_some_columns: bool,
 }
 
 /// Returns the columns and the key's positions among them, and sets each file's sources.

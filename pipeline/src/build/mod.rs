@@ -36,6 +36,7 @@ use crate::options::{BuildOptions, OnDuplicate, RunOptions};
 use crate::patches::{self, BuildPatcher};
 use crate::publish::{NewVersion, Outcome, PublishOptions, Publisher};
 use crate::sort::Sorter;
+use crate::source_version::SourceVersion;
 use dedupe::Deduped;
 use encode::{Encoder, Splits};
 use plan::BuildSetup;
@@ -117,6 +118,7 @@ struct BuildJob {
     splits: Splits,
     setup: BuildSetup,
     on_duplicate: OnDuplicate,
+    some_columns: bool,
     publisher: Publisher,
     patcher: Option<BuildPatcher>,
     duplicates: AtomicU64,
@@ -130,7 +132,6 @@ impl BuildJob {
         host: &HostContext,
     ) -> Result<Self> {
         agreement::on_options(host, options)?;
-        let scratch = &host.resources.scratch;
         let named =
             |names: &Vec<String>| names.iter().filter(|name| !name.is_empty()).cloned().collect();
         let wanted = Wanted {
@@ -140,7 +141,7 @@ impl BuildJob {
         };
         let input = match stream {
             Some(stream) => host.open_stream(stream, &options.reading, &wanted)?,
-            None => Input::open(&options.input, &options.reading, &wanted, scratch)?,
+            None => host.open_files(&options.input, &options.reading, &wanted)?,
         };
         agreement::on_input(host, input.listing())?;
         input.notes().iter().for_each(|note| host.monitor.note(note));
@@ -153,7 +154,16 @@ impl BuildJob {
             (Splits::new(&input, host), options.on_duplicate.unwrap_or_default());
         let (patcher, duplicates) =
             ((!options.run.no_patches).then(BuildPatcher::default), AtomicU64::new(0));
-        Ok(Self { input, splits, setup, on_duplicate, publisher, patcher, duplicates })
+        Ok(Self {
+            input,
+            splits,
+            setup,
+            on_duplicate,
+            some_columns: options.values.is_some(),
+            publisher,
+            patcher,
+            duplicates,
+        })
     }
 
     /// What every worker does.
@@ -186,7 +196,7 @@ impl BuildJob {
             routing: evidence,
             patches: patches::gather(worker, patches)?,
             sequence: None,
-            applied: Vec::new(),
+            applied: self.source_version().iter().map(SourceVersion::to_record).collect(),
         };
         let committed =
             version::commit(worker, &self.publisher, version, || self.input.check_unchanged())?;
@@ -194,6 +204,16 @@ impl BuildJob {
             return Err(self.publisher.lost_race(winner));
         }
         Ok(committed)
+    }
+
+    /// If the input is a Delta table. The duplicates must have been added up.
+    fn source_version(&self) -> Option<SourceVersion> {
+        let chooses = matches!(self.on_duplicate, OnDuplicate::First | OnDuplicate::Last);
+        Some(SourceVersion {
+            delta: self.input.delta_version()?.clone(),
+            some_columns: self.some_columns,
+            drops_duplicates: chooses || self.duplicates.load(Relaxed) > 0,
+        })
     }
 
     /// Turns this host's count into that of all hosts, once every shard is written.

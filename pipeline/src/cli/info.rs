@@ -2,6 +2,7 @@
 
 use clap::Args;
 use keyship_artifacts::Result;
+use keyship_artifacts::text::escaped;
 
 use super::output::{Output, count, counted};
 use crate::inspect::{Description, Info, RoutingInfo};
@@ -47,7 +48,14 @@ fn overview(table: &Location, info: &Info) -> Vec<String> {
     let stored = info.keyless.map_or(String::new(), |bits| {
         format!("; not stored, so up to 1 absent key in 2^{bits} gets a row")
     });
-    vec![
+    let source = info.source.iter().map(|source| {
+        format!(
+            "source   version {} of the Delta table {}",
+            source.version,
+            escaped(&source.location)
+        )
+    });
+    let lines = [
         format!("table    {table}"),
         format!("version  {}, published {}{held}", info.version, info.created),
         format!("digest   {}", info.digest),
@@ -56,7 +64,8 @@ fn overview(table: &Location, info: &Info) -> Vec<String> {
         format!("shards   {}; the largest has {balance:.2} times the mean rows", info.shards.len()),
         format!("routing  {}", routing(&info.routing)),
         format!("index    {}, {:.2} bits a key", info.index, info.index_bits_per_key),
-    ]
+    ];
+    lines.into_iter().chain(source).collect()
 }
 
 fn routing(routing: &RoutingInfo) -> String {

@@ -8,7 +8,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use keyship_artifacts::{Error, Result};
-use keyship_input::{BatchStream, Input, InputOptions, StreamLimits, Wanted};
+use keyship_input::{BatchStream, DeltaWatch, Input, InputOptions, StreamLimits, Wanted};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use timely::communication::allocator::ProcessBuilder;
@@ -96,6 +96,23 @@ impl HostContext {
         host.resources.memory -= host.stream_memory;
         host.least_sorter_bytes = host.resources.sorter_bytes();
         Ok(host)
+    }
+
+    /// Opens the named `inputs`. All hosts read the version of a Delta table that the first one
+    /// finds, whatever is committed while they start.
+    pub(crate) fn open_files(
+        &self,
+        inputs: &[String],
+        options: &InputOptions,
+        wanted: &Wanted,
+    ) -> Result<Input> {
+        let mut options = options.clone();
+        if self.cluster.is_some() && options.source_version.is_none() {
+            let delta = if self.index == 0 { DeltaWatch::new(inputs, &options)? } else { None };
+            let newest = delta.map(|delta| delta.newest_version()).transpose()?;
+            options.source_version = self.share(newest)?[0];
+        }
+        Input::open(inputs, &options, wanted, &self.resources.scratch)
     }
 
     /// Reads `stream` to its end, unless the job ends first.

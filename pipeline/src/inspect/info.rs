@@ -7,6 +7,7 @@ use keyship_store::block_on;
 use serde::Serialize;
 
 use crate::publish::{Location, format_time};
+use crate::source_version::SourceVersion;
 
 /// Describes `version` of a table, or else its newest. It reads no shard.
 ///
@@ -56,6 +57,19 @@ pub struct Info {
     pub keyless: Option<u8>,
     /// At most this share of lookups of absent keys get a row. It is 0 if keys are stored.
     pub false_positive_rate: f64,
+    /// The Delta table that its rows came from, if they did.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<SourceInfo>,
+}
+
+/// The version of a Delta table that a table has taken.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct SourceInfo {
+    /// The Delta table's absolute path or URL.
+    pub location: String,
+    /// The version that was read, or whose changes were applied last.
+    pub version: u64,
 }
 
 /// A column of a table.
@@ -198,6 +212,10 @@ impl Info {
             },
             compressed: plan.codebook.is_some(),
             keyless: plan.keyless,
+            source: SourceVersion::of(entry).map(|SourceVersion { delta, .. }| SourceInfo {
+                location: delta.location,
+                version: delta.version,
+            }),
             false_positive_rate: plan.keyless.map_or(0.0, |bits| 0.5_f64.powi(bits.into())),
         }
     }

@@ -18,6 +18,7 @@ use super::location::check_writable;
 use super::lost::{is_damage, write_off_damage};
 use super::new_folder::NewFolder;
 use super::ship::{ShipQueue, Shipper, StagedShard, Uploads};
+use crate::source_version;
 
 /// How often a forced commit tries again on top of a version that got in before it.
 const MOST_RACES: usize = 100;
@@ -48,7 +49,7 @@ pub struct NewVersion {
     pub patches: Vec<PatchInfo>,
     /// The highest sequence applied; with `None`, that of the version before.
     pub sequence: Option<i128>,
-    /// The change files that were applied.
+    /// The change files that were applied, or the source's version.
     pub applied: Vec<String>,
 }
 
@@ -199,7 +200,10 @@ impl Publisher {
 
     fn commit_shipped(&self, new: &NewVersion) -> Result<Outcome> {
         let digest = new.manifest.digest();
-        let is_same = |entry: &LogEntry| entry.manifest == digest && new.applied.is_empty();
+        let is_same = |entry: &LogEntry| {
+            let source = source_version::record_in(&entry.applied);
+            entry.manifest == digest && new.applied.iter().all(|applied| Some(applied) == source)
+        };
         let before = self.last_sound.as_ref();
         if !self.force && before.is_none_or(|before| before.entry.manifest != digest) {
             gates::check(self.store(), before, &new.manifest)?;
@@ -260,11 +264,19 @@ impl Publisher {
         let draft = commit::next_entry(head, new.manifest.digest(), new.reason)?;
         // Patches start from the base's shards, which a forced commit may not follow.
         let follows_base = head == self.head.as_ref();
+        let mut applied = new.applied.clone();
+        if new.reason == Reason::Update && source_version::record_in(&applied).is_none() {
+            applied.extend(
+                head.and_then(LogHead::own_entry)
+                    .into_iter()
+                    .flat_map(source_version::carried_from),
+            );
+        }
         Ok(LogEntry {
             routing: new.routing,
             patches: if follows_base { new.patches.clone() } else { Vec::new() },
             sequence: new.sequence.or(draft.sequence),
-            applied: new.applied.clone(),
+            applied,
             ..draft
         })
     }

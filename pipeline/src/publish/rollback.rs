@@ -14,6 +14,7 @@ use super::lease::Lease;
 use super::location::check_writable;
 use super::lost::{is_damage, with_way_out};
 use super::versions::entry_unless_damaged;
+use crate::source_version::carried_from;
 
 /// What [`rollback`] does.
 #[derive(Clone, Debug, Default)]
@@ -73,8 +74,13 @@ pub fn rollback(table: &Location, options: &RollbackOptions) -> Result<RollbackR
         let draft =
             commit::next_entry(Some(&head), target.entry.manifest, Reason::Rollback(version))?;
         let held = draft.held || options.hold;
-        let entry = LogEntry { held, routing: target.entry.routing, ..draft };
-        let is_so = |newest: &LogEntry| newest.manifest == entry.manifest && newest.held == held;
+        let applied = carried_from(&target.entry);
+        let entry = LogEntry { held, routing: target.entry.routing, applied, ..draft };
+        let is_so = |newest: &LogEntry| {
+            newest.manifest == entry.manifest
+                && newest.held == held
+                && carried_from(newest) == entry.applied
+        };
         let published = !head.own_entry().is_some_and(is_so);
         if published {
             publish(store, &entry, &names_of(&target.manifest), check_whole(store, &target))
@@ -104,7 +110,8 @@ pub fn release(table: &Location) -> Result<ReleaseReport> {
             return Ok(ReleaseReport { version: head.version.0, published: false });
         };
         let draft = commit::next_entry(Some(&head), held.manifest, Reason::Release)?;
-        let entry = LogEntry { held: false, routing: held.routing, ..draft };
+        let entry =
+            LogEntry { held: false, routing: held.routing, applied: carried_from(held), ..draft };
         // Nothing needs protecting: the commit wins only if these rows are still the newest.
         publish(store, &entry, &[], async { Ok(()) }).await?;
         Ok(ReleaseReport { version: entry.version.0, published: true })

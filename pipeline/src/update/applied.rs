@@ -195,7 +195,7 @@ impl AppliedLog {
         if matches!(entry.reason, Reason::Build | Reason::Rollback(_)) {
             // The changes of a batch's other files must not come back.
             self.last_batch.take_if(|batch| batch.names.len() > 1);
-        } else if !entry.applied.is_empty() && !files.iter().any(|file| file.has_grown) {
+        } else if !files.is_empty() && !files.iter().any(|file| file.has_grown) {
             let with_rows = files.iter().filter(|file| size_in(&file.identity) != Some(0));
             let names = with_rows.map(|file| file.name.clone()).collect();
             let floor = self.newest.as_ref().and_then(|before| before.sequence);

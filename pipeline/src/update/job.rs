@@ -92,7 +92,11 @@ impl UpdateJob<'_> {
             routing: base.entry.routing,
             patches: patches::gather(worker, patches)?,
             sequence,
-            applied: if records { applied.to_vec() } else { Vec::new() },
+            applied: match &files.feed {
+                Some(source) => vec![source.to_record()],
+                None if records => applied.to_vec(),
+                None => Vec::new(),
+            },
         };
         version::commit(worker, publisher, version, || files.input.check_unchanged())
     }

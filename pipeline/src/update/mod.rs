@@ -108,11 +108,13 @@ fn attempt(
     let Some((publisher, base)) = &begin(options, location, host, opened.is_some())? else {
         return Ok(None);
     };
+    // A feed starts where the base has got to, and another writer may have moved that.
+    opened.take_if(|(files, _)| files.feed.is_some());
     let (files, applied) = &*match opened {
         Some(opened) => opened,
         none => {
             let source = stream.take().map_or(ChangeSource::Files(None), ChangeSource::Stream);
-            let files = open(source, options, &base.manifest, host)?;
+            let files = open(source, options, base, host)?;
             // Only the first host commits. An object's tag follows its contents already.
             let record = |file: &ListedFile| {
                 AppliedFile::of(file, host.index == 0 && !is_url(&file.name))
@@ -221,10 +223,10 @@ fn check_updatable(store: &Store, table: &Manifest) -> Result<()> {
 fn open(
     source: ChangeSource,
     options: &UpdateOptions,
-    table: &Manifest,
+    base: &Published,
     host: &HostContext,
 ) -> Result<ChangeFiles> {
-    let files = ChangeFiles::open(source, options, table, host)?;
+    let files = ChangeFiles::open(source, options, base, host)?;
     agreement::on_input(host, files.input.listing())?;
     Ok(files)
 }

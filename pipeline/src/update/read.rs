@@ -8,16 +8,30 @@ use keyship_artifacts::schema::{Column, DataType, TimeUnit};
 use keyship_artifacts::text::{describe_value, parse, quoted};
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, Result};
+use keyship_store::Published;
 
 use super::change::ChangeStamp;
 use crate::Monitor;
 use crate::build::encode::Encoder;
 use crate::dataflow::{HostContext, Outbox};
 use crate::options::UpdateOptions;
-use keyship_input::{BatchStream, Block, Changes, Input, ListedFile, Wanted};
+use crate::source_version::SourceVersion;
+use keyship_input::{
+    BatchStream, Block, CHANGE_TYPE, COMMIT_VERSION, Changes, Input, ListedFile, Wanted,
+};
 
-const DELETES: [&str; 2] = ["delete", "d"];
-const UPSERTS: [&str; 7] = ["upsert", "insert", "update", "u", "i", "c", "r"];
+const PREIMAGE: &str = "update_preimage";
+const DELETES: [&str; 3] = ["delete", "d", PREIMAGE];
+const UPSERTS: [&str; 8] = ["upsert", "insert", "update", "u", "i", "c", "r", "update_postimage"];
+
+/// What a row of changes does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Operation {
+    Set,
+    Delete,
+    /// It loses to any other change with its sequence, wherever that is in the input.
+    DeleteUnlessSet,
+}
 
 /// Where changes come from.
 pub(super) enum ChangeSource {
@@ -29,9 +43,13 @@ pub(super) enum ChangeSource {
 /// Files of changes. Their first columns are the table's.
 pub(super) struct ChangeFiles {
     pub(super) input: Input,
+    /// If they are a Delta table's change feed: the version that it leads to.
+    pub(super) feed: Option<SourceVersion>,
     table_columns: usize,
     op: Option<usize>,
     sequence: Option<usize>,
+    /// Whether those two are a Delta feed's, exported or not. A commit's rows have no order.
+    has_delta_markers: bool,
     has_noted_absence: AtomicBool,
 }
 
@@ -39,31 +57,51 @@ impl ChangeFiles {
     pub(super) fn open(
         source: ChangeSource,
         options: &UpdateOptions,
-        table: &Manifest,
+        base: &Published,
         host: &HostContext,
     ) -> Result<Self> {
+        let (table, taken) = (&base.manifest, SourceVersion::of(&base.entry));
         let markers = options.op_column.iter().chain(&options.sequence).cloned().collect();
         let only = if let ChangeSource::Files(only) = &source { only.clone() } else { None };
         let wanted = Wanted {
             key: table.plan.key_columns().map(|column| column.name.clone()).collect(),
             values: None,
             types: table.visible_columns(),
-            changes: Some(Changes { markers, ignore_extra: options.ignore_extra_columns, only }),
+            changes: Some(Changes {
+                markers,
+                ignore_extra: options.ignore_extra_columns,
+                only,
+                since: taken.as_ref().map(|taken| taken.delta.clone()),
+                took_some_columns: taken.as_ref().is_some_and(|taken| taken.some_columns),
+            }),
         };
         let input = match source {
             ChangeSource::Files(_) => {
-                Input::open(&options.changes, &options.reading, &wanted, &host.resources.scratch)?
+                host.open_files(&options.changes, &options.reading, &wanted)?
             }
             ChangeSource::Stream(stream) => host.open_stream(stream, &options.reading, &wanted)?,
         };
         input.notes().iter().for_each(|note| host.monitor.note(note));
-        let position = |name: &Option<String>| {
-            input.columns().iter().position(|column| Some(&column.name) == name.as_ref())
+        let feed = input.delta_version().zip(taken).map(|(now, taken)| taken.moved_to(now));
+        if let Some(feed) = feed.as_ref().filter(|feed| feed.drops_duplicates || table.plan.list) {
+            return Err(Error::call(format_args!(
+                "{}: its change feed cannot be applied to a table that lists or drops duplicates, since it has only the rows of a key that changed; run `keyship build` on it each time",
+                feed.delta.location
+            )));
+        }
+        let delta_markers = [Some(CHANGE_TYPE), Some(COMMIT_VERSION)];
+        let names = match feed {
+            Some(_) => delta_markers,
+            None => [options.op_column.as_deref(), options.sequence.as_deref()],
         };
+        let [op, sequence] =
+            names.map(|name| input.columns().iter().position(|column| Some(&*column.name) == name));
         Ok(Self {
+            feed,
             table_columns: wanted.types.len(),
-            op: position(&options.op_column),
-            sequence: position(&options.sequence),
+            op,
+            sequence,
+            has_delta_markers: names == delta_markers,
             has_noted_absence: AtomicBool::new(false),
             input,
         })
@@ -75,13 +113,17 @@ impl ChangeFiles {
             && self.input.key() == table.plan.key
     }
 
-    fn is_delete(&self, block: &Block, row: usize) -> Result<bool> {
-        let Some(op) = self.op else { return Ok(false) };
+    fn operation(&self, block: &Block, row: usize) -> Result<Operation> {
+        let Some(op) = self.op else { return Ok(Operation::Set) };
         let column = &self.input.columns()[op];
         let text = text_of(column, block.cell(row, op))?;
         let is_among = |words: &[&str]| words.iter().any(|word| word.eq_ignore_ascii_case(&text));
-        if is_among(&DELETES) || is_among(&UPSERTS) {
-            return Ok(is_among(&DELETES));
+        if is_among(&UPSERTS) {
+            return Ok(Operation::Set);
+        }
+        if is_among(&DELETES) {
+            let yields = self.has_delta_markers || is_among(&[PREIMAGE]);
+            return Ok(if yields { Operation::DeleteUnlessSet } else { Operation::Delete });
         }
         Err(Error::input(format_args!(
             "column {}: {} is not an operation; write one of {}, {}",
@@ -130,13 +172,14 @@ impl ChangeSender<'_> {
         for row in 0..block.rows() {
             let origin = block.origin(row);
             let mut stamp = || {
-                let is_delete = self.files.is_delete(block, row)?;
+                let operation = self.files.operation(block, row)?;
+                let is_delete = operation != Operation::Set;
                 if !is_delete && !std::mem::replace(&mut is_whole, true) {
                     self.files.check_whole(block, row, self.monitor)?;
                 }
                 Ok(ChangeStamp {
                     sequence: self.sequence(block, row)?,
-                    origin: origin.0,
+                    origin: if operation == Operation::DeleteUnlessSet { 0 } else { origin.0 + 1 },
                     is_delete,
                 })
             };
@@ -154,6 +197,8 @@ impl ChangeSender<'_> {
         let text = text_of(column, block.cell(row, position))?;
         let problem = match (parse_sequence(&text), self.floor) {
             (None, _) => "is not a sequence; give every change an integer or a timestamp".into(),
+            // A feed's place is the source's version, which a rollback takes back.
+            (Some(commit), _) if self.files.feed.is_some() => return Ok(commit),
             (Some(sequence), Some(floor)) if sequence < floor => format!(
                 "is lower than {}, which the table has had already, so the change may be older than its row; leave it out, or pass --allow-late",
                 describe_sequence(floor, &text)

@@ -8,6 +8,7 @@ use keyship_store::display_location;
 use serde::{Deserialize, Serialize};
 
 use crate::Monitor;
+use crate::options::UpdateOptions;
 use crate::update::applied::{AppliedLog, FileStatus};
 use keyship_input::{ListedFile, list_files};
 
@@ -20,7 +21,7 @@ const QUIET_TIMES_OF_AN_EMPTY_FILE: u32 = 60;
 /// The files of one version.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct FileBatch {
-    /// In the order of their names.
+    /// In the order of their names. None for the next commits of a Delta table.
     pub(super) files: Vec<ListedFile>,
     /// Empty files, which are recorded once they are overtaken, so that late rows are noticed.
     pub(super) empty: Vec<ListedFile>,
@@ -49,14 +50,14 @@ impl Inbox {
     /// their names. One that is still changing, or is empty, holds back those after it.
     pub(super) fn look(
         &mut self,
-        inputs: &[String],
+        options: &UpdateOptions,
         applied: &mut AppliedLog,
         monitor: &Monitor,
     ) -> Result<FileBatch> {
         let (mut before, now) = (std::mem::take(&mut self.waiting), Instant::now());
         let floor = applied.newest.as_ref().and_then(|entry| entry.sequence);
         let (mut batch, mut is_held_back) = (FileBatch { floor, ..FileBatch::default() }, false);
-        let (listing, mut grown) = (list_files(inputs)?, None);
+        let (listing, mut grown) = (list_files(&options.changes, &options.reading)?, None);
         for file in listing.iter().filter(|it| !UNFINISHED.iter().any(|end| it.name.ends_with(end)))
         {
             let name = || display_location(&file.name);

@@ -19,8 +19,9 @@ use crate::dataflow::HostContext;
 use crate::monitor::Monitor;
 use crate::options::UpdateOptions;
 use crate::publish::Outcome;
+use crate::source_version::SourceVersion;
 use inbox::{FileBatch, Inbox};
-use keyship_input::{ListedFile, list_files};
+use keyship_input::{DeltaWatch, ListedFile, list_files};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// How soon a waiting follower notices that it is to stop.
@@ -33,7 +34,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// Watches `options.changes`, applies each batch of new files as [`update`](crate::update) would,
 /// and hands each version to `published`. It returns `Ok` once the monitor is cancelled.
 ///
-/// It waits while the table is held.
+/// The changes may be a Delta table, whose new commits are then a batch. It waits while the table
+/// is held.
 ///
 /// ```no_run
 /// let mut options = keyship::options::UpdateOptions::default();
@@ -55,6 +57,11 @@ pub fn follow(
     mut published: impl FnMut(Report) -> Result<()>,
 ) -> Result<()> {
     let location = super::check_options(options, false)?;
+    if options.reading.source_version.is_some() {
+        return Err(Error::call(
+            "--source-version cannot go with --follow, which takes every new version; leave one out",
+        ));
+    }
     let interval = options.interval.unwrap_or(INTERVAL);
     let mut follower = Follower {
         options,
@@ -64,6 +71,7 @@ pub fn follow(
         store: Store::open(location)?,
         applied: AppliedLog::default(),
         inbox: Inbox::new(interval, options.sequence.is_some()),
+        delta: None,
         batch: FileBatch::default(),
         has_checked_store: false,
         has_looked: false,
@@ -95,6 +103,8 @@ struct Follower<'a> {
     store: Store,
     applied: AppliedLog,
     inbox: Inbox,
+    /// In its place, if the changes are those of a Delta table.
+    delta: Option<DeltaWatch>,
     /// The files that are being applied.
     batch: FileBatch,
     /// Whether an earlier version has raced the store's create-if-absent.
@@ -149,13 +159,23 @@ impl Follower<'_> {
         self.applied.catch_up(&self.store)?;
         if !self.has_looked {
             super::check_updatable(&self.store, &block_on(self.store.published(None))?.manifest)?;
+            self.delta = DeltaWatch::new(&self.options.changes, &self.options.reading)?;
         }
         if self.is_held() && !was_held {
             let store = &self.store;
             self.monitor
                 .note(format!("the table is held; new files wait for `keyship release {store}`"));
         }
-        let batch = self.inbox.look(&self.options.changes, &mut self.applied, self.monitor)?;
+        if let Some(delta) = &mut self.delta {
+            let Some(entry) = self.applied.newest.as_ref().filter(|entry| !entry.held) else {
+                return Ok(None);
+            };
+            // With no version taken, opening the feed says what to do.
+            let has_news = SourceVersion::of(entry)
+                .map_or(Ok(true), |taken| delta.has_news(taken.delta.version))?;
+            return Ok(has_news.then(|| (FileBatch::default(), entry.commit_id)));
+        }
+        let batch = self.inbox.look(self.options, &mut self.applied, self.monitor)?;
         let after = self.applied.newest.as_ref().filter(|it| !it.held && !batch.files.is_empty());
         Ok(after.map(|entry| (batch, entry.commit_id)))
     }
@@ -173,7 +193,7 @@ impl Follower<'_> {
             self.batch.files.truncate(1);
         }
         let source = ChangeSource::Files(Some(self.batch.files.clone()));
-        let files = &super::open(source, options, &base.manifest, host)?;
+        let files = &super::open(source, options, base, host)?;
         let (applied, floor) = (&self.record_of_batch(host)?, self.batch.floor);
         let attempt =
             UpdateAttempt { options, publisher, base, files, applied, floor, always_records: true };
@@ -213,7 +233,7 @@ impl Follower<'_> {
     }
 
     fn batch_has_changed(&self) -> bool {
-        let now = list_files(&self.options.changes);
+        let now = list_files(&self.options.changes, &self.options.reading);
         now.is_ok_and(|now| !self.batch.files.iter().all(|file| file.is_in(&now)))
     }
 
