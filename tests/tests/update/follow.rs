@@ -229,8 +229,8 @@ fn a_prefix_is_followed_through_a_lost_reply_and_a_failing_bucket() {
     server.fail("PUT", "t/log/", 1, Fault::LostReply);
     server.put("in/1.csv", "op,id,v\nu,a,1\n");
     followed.wait_for("1.csv");
-    // An answer that the client does not try again by itself.
-    server.fail("PUT", "t/shards/", 1, Fault::Status(418));
+    // More failures than the client outlasts by itself, at four tries for each of the files.
+    server.fail("PUT", "t/shards/", 13, Fault::Status(500));
     server.put("in/2.csv", "op,id,v\nu,b,2\n");
     followed.wait_for("2.csv");
     assert_eq!(stop(follower).len(), 2);
