@@ -33,6 +33,11 @@ pub(crate) mod sealed {
             Self::decode(data_type, cell?)
         }
 
+        /// All items of a list at once, if they are stored as this very type.
+        fn copy_packed(_item_type: &DataType, _cells: &[u8]) -> Option<Vec<Self>> {
+            None
+        }
+
         /// What lets `Vec<u8>` stand for binary as well as for a list.
         fn from_byte(_: u8) -> Option<Self> {
             None
@@ -74,11 +79,21 @@ macro_rules! integers {
     )+};
 }
 
-integers!(i8, i16, i32, i64, i128, isize, u16, u32, u64, u128, usize);
+macro_rules! copy_packed {
+    ($stored:ident) => {
+        fn copy_packed(item_type: &DataType, cells: &[u8]) -> Option<Vec<Self>> {
+            let numbers = || cells.as_chunks().0.iter().copied().map(Self::from_le_bytes).collect();
+            (*item_type == DataType::$stored).then(numbers)
+        }
+    };
+}
+
+integers!(i8, i16, i128, isize, u16, u32, u64, u128, usize);
+integers!(i32 { copy_packed!(Int32); }, i64 { copy_packed!(Int64); });
 integers!(u8 { fn from_byte(byte: u8) -> Option<Self> { Some(byte) } });
 
 macro_rules! from_value {
-    ($($type:ty: $($pattern:pat => $result:expr),+;)+) => {$(
+    ($($type:ty $({ $extra:item })?: $($pattern:pat => $result:expr),+;)+) => {$(
         impl<'a> Decode<'a> for $type {
             #[inline]
             fn decode(data_type: &'a DataType, cell: &'a [u8]) -> Option<Self> {
@@ -87,14 +102,15 @@ macro_rules! from_value {
                     _ => None,
                 }
             }
+            $($extra)?
         }
     )+};
 }
 
 from_value! {
     bool: Value::Bool(truth) => truth;
-    f32: Value::Float32(number) => number;
-    f64: Value::Float64(number) => number, Value::Float32(number) => number.into();
+    f32 { copy_packed!(Float32); }: Value::Float32(number) => number;
+    f64 { copy_packed!(Float64); }: Value::Float64(number) => number, Value::Float32(number) => number.into();
     Decimal: Value::Decimal(decimal) => decimal;
     String: Value::Text(text) => text.to_owned();
 }
@@ -143,6 +159,9 @@ impl<'a, T: Decode<'a>> Decode<'a> for Vec<T> {
             return <&[u8]>::decode(data_type, cell)?.iter().copied().map(T::from_byte).collect();
         };
         let mut items = Items::new(item_type, cell)?;
+        if let Some(all) = items.packed_cells().and_then(|cells| T::copy_packed(item_type, cells)) {
+            return Some(all);
+        }
         let cells = std::iter::from_fn(|| items.next_cell());
         cells.map(|item| T::decode_nullable(item_type, item.ok()?)).collect()
     }

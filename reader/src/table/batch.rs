@@ -103,7 +103,7 @@ impl<'t> Batch<'t> {
                     |record| self.begin(record).map(Some),
                 );
                 if !matches!(begun, Ok(Some(()))) {
-                    self.answer_early(begun.map(|_| None));
+                    self.answer_early(begun.map(|_| None), 0);
                 }
             }
             if self.answered == self.begun {
@@ -156,12 +156,13 @@ impl<'t> Batch<'t> {
 
     fn answer_if_hot(&mut self, hot: &HotRows, hash: KeyHash, key: &[u8]) -> bool {
         let row = hot.0.probe_row(&self.shards.schema, hash, key);
-        row.map(|row| self.answer_early(Ok(Some(row)))).is_some()
+        row.map(|row| self.answer_early(Ok(Some(row)), key.len())).is_some()
     }
 
-    fn answer_early(&mut self, answer: Result<Option<Row<'t>>>) {
+    /// The key's record is the last `key_bytes` that were kept.
+    fn answer_early(&mut self, answer: Result<Option<Row<'t>>>, key_bytes: usize) {
         self.early_answers.push_back(answer);
-        let key = self.records.len()..self.records.len();
+        let key = self.records.len() - key_bytes..self.records.len();
         self.ring[self.begun % RING] = Lookup { key, ..Lookup::default() };
         self.begun += 1;
     }
