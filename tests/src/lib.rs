@@ -13,4 +13,5 @@ pub use sandbox::{Run, Sandbox, test_data};
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/consumers.md")]
 #[doc = include_str!("../../docs/hot-keys.md")]
+#[doc = include_str!("../../docs/reading.md")]
 struct Manual;

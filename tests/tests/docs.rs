@@ -113,11 +113,9 @@ fn the_readme_code_reads_the_table_that_its_first_command_builds() {
     let (code, main) = kept_as_text! {
         fn main() -> keyship_reader::Result<()> {
             let table = keyship_reader::Table::open("target/quickstart")?;
-            if let Some(row) = table.get("FRA")? {
-                let city: &str = row.get("city")?;
-                let runways: Option<i32> = row.get("runways")?;
-                println!("{city} has {runways:?} runways");
-            }
+            let row = table.get("FRA")?.expect("it is in the table");
+            assert_eq!(row.get::<&str>("city")?, "Frankfurt");
+            assert_eq!(row.get::<Option<i32>>("runways")?, Some(4));
             Ok(())
         }
     };

@@ -1,6 +1,7 @@
 //! The command line, as an operator uses it.
 
 mod diff;
+mod export;
 mod gates;
 mod mistakes;
 mod reading;

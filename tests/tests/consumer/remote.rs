@@ -205,3 +205,33 @@ fn a_sparse_index_with_its_offsets_and_checksums_stays_under_its_bits_a_key() {
         assert!(trie < 1.0 && trie + offsets + meta < most, "{trie} + {offsets} + {meta}");
     }
 }
+
+#[test]
+fn an_absent_key_or_value_does_not_download_the_long_list_of_another() {
+    let (origin, mut csv) = (Origin::new(), String::from("id,team\n"));
+    (0..60_000).for_each(|id| writeln!(csv, "{id},g{}", id % 2).unwrap());
+    origin.sandbox.write("rows.csv", csv);
+    for (flags, is_list) in
+        [("--key id --also-by team", false), ("--key team --on-duplicate list", true)]
+    {
+        let url = format!("{URL}{is_list}");
+        origin
+            .sandbox
+            .run(&format!("build rows.csv {flags} --index compact --shards 1 --to {url}"))
+            .ok();
+        let remote = block_on(origin.remote().open(url)).unwrap();
+        block_on(remote.warm()).unwrap();
+        let count = |team: &str| match is_list {
+            true => block_on(remote.get_all(team)).unwrap().len(),
+            false => block_on(remote.get_by("team", team)).unwrap().len(),
+        };
+        let mut most = 0;
+        for absent in 0..20 {
+            origin.server.take_requests();
+            assert_eq!(count(&format!("none{absent}")), 0);
+            most = most.max(bytes_of(&origin.server.take_requests()));
+        }
+        assert!((1..=4 * 4096).contains(&most), "{flags}: {most}");
+        assert_eq!([count("g0"), count("g1")], [30_000; 2]);
+    }
+}

@@ -4,3 +4,4 @@ mod command_line;
 mod keyship_crate;
 mod keyship_reports;
 mod reader_crate;
+mod reader_forms;

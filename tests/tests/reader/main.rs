@@ -2,4 +2,5 @@
 
 mod deserialize;
 mod hot_keys;
+mod other_forms;
 mod table;
