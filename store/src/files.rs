@@ -86,7 +86,7 @@ impl Store {
             _ => 0,
         };
         let file = match self.objects().get_opts(&self.object_path(path), options).await {
-            Err(error) if status_of(&error) == Some(416) || self.ends_on_disk_before(path, end) => {
+            Err(error) if self.is_past_the_end(&error, path, end).await => {
                 return Err(self.too_short(path, end));
             }
             file => self.if_present(path, file).await?,
@@ -154,9 +154,14 @@ impl Store {
         Ok(known.load(Relaxed))
     }
 
-    fn ends_on_disk_before(&self, path: &str, end: u64) -> bool {
-        let file = self.local_dir().and_then(|dir| dir.join(path).metadata().ok());
-        file.is_some_and(|file| file.len() < end)
+    /// A server says so with a status. A disk has no error type for it, and is asked for the size.
+    async fn is_past_the_end(&self, error: &object_store::Error, path: &str, end: u64) -> bool {
+        match self.local_dir() {
+            None => status_of(error) == Some(416),
+            Some(_) => {
+                self.objects().head(&self.object_path(path)).await.is_ok_and(|f| f.size < end)
+            }
+        }
     }
 
     fn too_short(&self, path: &str, end: u64) -> Error {

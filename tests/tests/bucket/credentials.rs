@@ -442,3 +442,22 @@ fn an_external_account_trades_another_platforms_token_for_googles() {
     let from_aws = json!({"environment_id": "aws1", "url": at("platform")});
     refused(open(&from_aws, None), &["account.json", "not a file, a URL or an executable"]);
 }
+
+#[test]
+fn every_write_to_the_log_meets_the_condition_of_the_policy_that_protects_it() {
+    let policy = include_str!("../../../configs/iam/protect-log.json");
+    let denied = &serde_json::from_str::<serde_json::Value>(policy).unwrap()["Statement"][0];
+    assert_eq!(denied["Condition"], json!({"Null": {"s3:if-none-match": "true"}}));
+    let server = S3Server::start();
+    server.on_request(|request| {
+        let writes_the_log = request.method == "PUT" && request.path.starts_with("t/log/");
+        let is_denied = writes_the_log && !request.headers.contains_key("if-none-match");
+        is_denied.then_some(Fault::Status(403))
+    });
+    let store = server.store("t");
+    for data in ["a", "b"] {
+        build(&store, &[data]).unwrap();
+    }
+    rollback(&store, None, false).unwrap();
+    assert_eq!(read(&store, Some(3)).unwrap(), ["a"]);
+}

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use keyship::ErrorKind;
 use keyship_artifacts::{FileInfo, Version, paths};
 use keyship_reader::{Remote, Replica};
-use keyship_store::{Store, block_on};
+use keyship_store::{Download, Downloader, Store, block_on};
 use keyship_tests::Sandbox;
 use keyship_tests::s3::{Fault, S3Server};
 
@@ -245,4 +245,37 @@ fn neither_a_signed_query_nor_a_password_follows_a_redirect_to_another_server() 
     let passed_on = format!("{:?}", mirror.take_requests());
     assert!(passed_on.contains("container/t/absent"), "{passed_on}");
     assert!(!passed_on.contains("hunter2") && !passed_on.contains("authorization"), "{passed_on}");
+}
+
+#[test]
+fn a_redirect_in_a_circle_is_an_error() {
+    let sandbox = Sandbox::new();
+    let circle = |_: &Request| Manner { redirects_to: Some("/again".into()), ..Manner::default() };
+    let server = WebServer::start(&sandbox.path(""), circle);
+    refused(block_on(open(&server.url("t")).latest()), &["t/latest", "redirects in a circle"]);
+}
+
+#[test]
+fn a_download_resumes_and_gets_past_a_missing_patch_with_or_without_ranges() {
+    let sandbox = Sandbox::new();
+    // Two ranges.
+    let contents: Vec<u8> = (0..=250).collect::<Vec<u8>>().repeat(17_000);
+    let FileInfo { bytes, digest } = FileInfo::of(&contents);
+    sandbox.write("t/file", &contents);
+    for ignores_range in [false, true] {
+        let manner = move |_: &Request| Manner { ignores_range, ..Manner::default() };
+        let server = WebServer::start(&sandbox.path(""), manner);
+        let (begun, patch) = (sandbox.path("begun"), sandbox.path("patch"));
+        let files = [
+            Download { path: "patch".into(), target: patch.clone(), bytes, digest: None },
+            Download { path: "file".into(), target: begun.clone(), bytes, digest: Some(digest) },
+        ];
+        for order in [[1, 0], [0, 1]] {
+            fs::write(&begun, &contents[..1000]).unwrap();
+            let downloader = Downloader::durable(open(&server.url("t")), 0);
+            block_on(downloader.download(&order.map(|nth| files[nth].clone()))).unwrap();
+            assert!(fs::read(&begun).unwrap() == contents && !patch.exists());
+            assert_eq!(downloader.downloaded.load(SeqCst), bytes - 1000);
+        }
+    }
 }
