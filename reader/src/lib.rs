@@ -90,9 +90,10 @@ pub use key::KeyText;
 pub use keyship_artifacts::schema::{Column, DataType, TimeUnit};
 pub use keyship_artifacts::value::{Decimal, Fields, Items, Pairs, Value};
 pub use keyship_artifacts::{Error, ErrorKind, Result};
+pub use keyship_store::history::{HistoryEntry, VersionState};
 #[cfg(feature = "remote")]
 pub use remote::{Remote, RemoteOptions, RemoteScan};
 #[cfg(feature = "sync")]
-pub use replica::{Replica, ReplicaBuilder, ReplicaStatus};
+pub use replica::{Replica, ReplicaBuilder, ReplicaStatus, Sidecar, StartingReplica};
 pub use row::{ColumnHandle, ColumnRef, FromCell, OwnedRow, Row, Rows};
 pub use table::{GetMany, Options, Scan, Table};

@@ -3,7 +3,6 @@
 //! Ranges arrive in any order but are written in order, so a file's length is always how far it
 //! got, and whoever comes next carries on from there. Dropping a download stops its requests.
 
-use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::ops::Range;
@@ -22,7 +21,7 @@ use keyship_artifacts::{Digest, Error, FileHasher, FileInfo, Result, paths};
 use object_store::GetOptions;
 use tempfile::TempDir;
 
-use crate::local::failed_at;
+use crate::local::{check_digest, check_size, failed_at, wrong_digest};
 use crate::runtime::runtime;
 use crate::store::Store;
 
@@ -372,31 +371,4 @@ impl Store {
         self.download_shard(shard, download.path()).await?;
         Ok(LocalShard { dir: download.path().to_owned(), _download: Some(download) })
     }
-}
-
-/// Checks that the local `file` is `expected`.
-pub fn verify_local_file(file: &Path, expected: FileInfo) -> Result<()> {
-    let failed = |error: io::Error| match error.kind() {
-        io::ErrorKind::NotFound => Error::damaged(file.display(), "it is missing"),
-        _ => Error::io(file.display(), &error),
-    };
-    let mut hasher = FileHasher::default();
-    File::open(file).and_then(|input| hasher.read(input)).map_err(failed)?;
-    check_digest(file.display(), hasher.finish(), expected)
-}
-
-fn check_size(place: impl Display, size: u64, expected: u64) -> Result<()> {
-    if size != expected {
-        return Err(Error::damaged(place, format!("it has {size} bytes, not {expected}")));
-    }
-    Ok(())
-}
-
-fn check_digest(place: impl Display, found: FileInfo, expected: FileInfo) -> Result<()> {
-    check_size(&place, found.bytes, expected.bytes)?;
-    if found == expected { Ok(()) } else { Err(wrong_digest(place)) }
-}
-
-fn wrong_digest(place: impl Display) -> Error {
-    Error::damaged(place, "its digest does not match the manifest's")
 }

@@ -14,6 +14,8 @@ mod errors;
 #[cfg(feature = "network")]
 mod files;
 pub mod folder;
+pub mod fork;
+pub mod history;
 pub mod local;
 #[cfg(feature = "network")]
 mod location;
@@ -30,9 +32,10 @@ mod store;
 #[cfg(feature = "network")]
 pub use connect::open_url;
 #[cfg(feature = "network")]
-pub use download::{Download, Downloader, LocalShard, verify_local_file};
+pub use download::{Download, Downloader, LocalShard};
 #[cfg(feature = "network")]
 pub use errors::describe_error;
+pub use local::verify_local_file;
 #[cfg(feature = "network")]
 pub use location::{check_path, display_location, is_url};
 #[cfg(feature = "network")]

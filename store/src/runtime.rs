@@ -1,4 +1,5 @@
 //! The one runtime that drives every connection, so that callers need none of their own.
+//! A forked child starts another.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -10,25 +11,25 @@ use std::thread::{self, Thread};
 use keyship_artifacts::{Error, Result};
 use tokio::runtime::{Builder, Handle, Runtime};
 
-/// Starts the shared runtime unless it runs. Its two threads only move bytes.
+use crate::fork::PerProcess;
+
+/// Starts this process's runtime unless it runs. Its two threads only move bytes.
 pub(crate) fn start() -> Result<&'static Handle> {
-    static RUNTIME: OnceLock<Runtime> = OnceLock::new();
-    static STARTING: Mutex<()> = Mutex::new(());
-    if let Some(runtime) = RUNTIME.get() {
+    static RUNTIME: PerProcess<(OnceLock<Runtime>, Mutex<()>)> = PerProcess::new();
+    let (runtime, starting) = RUNTIME.get_or_init(|_| Default::default());
+    if let Some(runtime) = runtime.get() {
         return Ok(runtime.handle());
     }
     // A second runtime could not be dropped inside a caller's own.
-    let _alone = STARTING.lock();
-    if let Some(runtime) = RUNTIME.get() {
+    let _alone = starting.lock();
+    if let Some(runtime) = runtime.get() {
         return Ok(runtime.handle());
     }
     let mut builder = Builder::new_multi_thread();
     builder.worker_threads(2).max_blocking_threads(16).thread_name("keyship-store");
-    let runtime = builder
-        .enable_all()
-        .build()
-        .map_err(|error| Error::io("starting the storage client", &error))?;
-    Ok(RUNTIME.get_or_init(|| runtime).handle())
+    let built = builder.enable_all().build();
+    let built = built.map_err(|error| Error::io("starting the storage client", &error))?;
+    Ok(runtime.get_or_init(|| built).handle())
 }
 
 /// The shared runtime. Opening a store starts it, and reports it if the system refuses.

@@ -13,6 +13,7 @@ use object_store::path::Path as ObjectPath;
 
 use crate::connect::{Connection, connect};
 use crate::errors::describe_error;
+use crate::fork::PerProcess;
 use crate::location::{display_location, local_path};
 use crate::settings::Settings;
 
@@ -22,6 +23,9 @@ pub struct Store(pub(crate) Arc<SharedState>);
 
 pub(crate) struct SharedState {
     connection: Connection,
+    /// The location and the settings, with which a forked child connects again.
+    origin: Option<(String, Settings)>,
+    reconnected: PerProcess<Option<Connection>>,
     shown: String,
     local_dir: Option<PathBuf>,
     lease_lifetime: Duration,
@@ -48,7 +52,7 @@ impl Store {
         let shown = objects.to_string();
         let path = ObjectPath::default();
         let connection = Connection { objects, multipart: None, path, is_web: false };
-        Self::new(connection, shown, None, lease_lifetime)
+        Self::new(connection, None, shown, None, lease_lifetime)
     }
 
     /// The table at `location`, with `settings` if there are any, and else the environment's.
@@ -60,11 +64,19 @@ impl Store {
                 "{shown}: this is a file, but a table is a folder; check the order of the arguments"
             )));
         }
-        Ok(Self::new(connect(location, settings)?, shown, local_dir, settings.lease_lifetime()?))
+        let origin = local_dir.is_none().then(|| (location.to_owned(), settings.clone()));
+        Ok(Self::new(
+            connect(location, settings)?,
+            origin,
+            shown,
+            local_dir,
+            settings.lease_lifetime()?,
+        ))
     }
 
     fn new(
         connection: Connection,
+        origin: Option<(String, Settings)>,
         shown: String,
         local_dir: Option<PathBuf>,
         lease_lifetime: Duration,
@@ -72,13 +84,26 @@ impl Store {
         let (newest_seen, forbids_missing_files) = Default::default();
         let state = SharedState {
             connection,
+            origin,
+            reconnected: PerProcess::new(),
             shown,
             local_dir,
             lease_lifetime,
             newest_seen,
             forbids_missing_files,
         };
+        state.reconnected.get_or_init(|_| None);
         Self(Arc::new(state))
+    }
+
+    /// A forked child makes its own, since its parent may have been renewing credentials under a
+    /// lock. One that cannot, as after giving up its privileges, makes do with the parent's.
+    fn connection(&self) -> &Connection {
+        let reconnected = self.0.reconnected.get_or_init(|_| {
+            let (location, settings) = self.0.origin.as_ref()?;
+            connect(location, settings).ok()
+        });
+        reconnected.as_ref().unwrap_or(&self.0.connection)
     }
 
     /// The table's directory, if it is on a file system.
@@ -98,12 +123,12 @@ impl Store {
 
     /// The client, whose paths come from [`Store::object_path`].
     pub fn objects(&self) -> &dyn ObjectStore {
-        &*self.0.connection.objects
+        &*self.connection().objects
     }
 
     /// The client for uploads in parts, if the store has them.
     pub fn multipart(&self) -> Option<&dyn MultipartStore> {
-        self.0.connection.multipart.as_deref()
+        self.connection().multipart.as_deref()
     }
 
     /// The client's name for the table's file `path`.

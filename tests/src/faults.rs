@@ -25,6 +25,21 @@ pub fn damage_byte(file: impl AsRef<std::path::Path>, at: usize) {
     fs::write(file, bytes).unwrap();
 }
 
+/// Opens a stored file to change it in place, as root can though it is read-only.
+pub fn force_open(file: impl AsRef<std::path::Path>) -> fs::File {
+    let mut permissions = fs::metadata(&file).unwrap().permissions();
+    #[expect(clippy::permissions_set_readonly_false, reason = "it is a test's own file")]
+    permissions.set_readonly(false);
+    fs::set_permissions(&file, permissions).unwrap();
+    fs::File::options().write(true).open(file).unwrap()
+}
+
+/// Does to a stored file what `cp` does: it is emptied and then written, under any map of it.
+pub fn overwrite(file: impl AsRef<std::path::Path>, contents: impl AsRef<[u8]>) {
+    force_open(&file);
+    fs::write(file, contents).unwrap();
+}
+
 /// What is asked of a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {

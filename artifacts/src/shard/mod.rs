@@ -15,7 +15,7 @@ mod write;
 
 use std::ops::Range;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
 use bytes::Bytes;
 
@@ -41,6 +41,7 @@ pub struct Shard {
     data: Bytes,
     checked_pages: Box<[AtomicU64]>,
     all_checked: AtomicBool,
+    is_condemned: AtomicBool,
     /// Whether each block is one key and one value, both as they are.
     has_plain_rows: bool,
     /// The mean size of a block, in 65,536ths of a byte.
@@ -67,6 +68,7 @@ impl Shard {
             data,
             checked_pages,
             all_checked,
+            is_condemned: false.into(),
             has_plain_rows,
             mean_block,
             tag_lines,
@@ -106,8 +108,23 @@ impl Shard {
     /// Checks every page that has not been checked yet, which also loads it.
     pub fn check_all(&self) -> Result<()> {
         self.check(0..self.data.len() as u64)?;
-        self.all_checked.store(true, Relaxed);
+        self.all_checked.store(true, SeqCst);
+        if self.is_condemned() {
+            self.condemn();
+        }
         Ok(())
+    }
+
+    /// Makes every later read of a row fail without touching it, since a mapped file has changed.
+    pub fn condemn(&self) {
+        self.is_condemned.store(true, SeqCst);
+        self.all_checked.store(false, SeqCst);
+        self.checked_pages.iter().for_each(|word| word.store(0, SeqCst));
+    }
+
+    /// Whether [`Shard::condemn`] was called.
+    pub fn is_condemned(&self) -> bool {
+        self.is_condemned.load(SeqCst)
     }
 
     /// Checked bytes of `data.bin`.
@@ -140,6 +157,10 @@ impl Shard {
 
     #[inline(never)]
     fn check(&self, span: Range<u64>) -> Result<()> {
+        if self.is_condemned() {
+            let cause = "a file of its shard was changed while it was mapped, so the table must be reopened";
+            return Err(self.directory.damaged_data(cause));
+        }
         let pages = self.directory.pages_around(span)?;
         let bytes = self.data[pages.start as usize..pages.end as usize].chunks(PAGE_BYTES);
         for (page, bytes) in (pages.start as usize / PAGE_BYTES..).zip(bytes) {

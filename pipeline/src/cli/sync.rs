@@ -1,15 +1,13 @@
 //! `keyship sync`.
 
 use std::path::PathBuf;
-
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use clap::Args;
 use keyship_artifacts::{Error, ErrorKind, Result};
-use keyship_reader::internal::Sidecar;
-use keyship_reader::{Replica, Table};
+use keyship_reader::{Replica, Sidecar, Table};
 use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -59,6 +57,11 @@ pub(super) struct SyncArgs {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     rate_limit: Option<u64>,
 
+    /// Do not unfold the index into tag lines, which make lookups in memory about twice as fast
+    /// and take up to 3.4 bytes a key
+    #[arg(long)]
+    no_tag_lines: bool,
+
     /// Print one JSON object for each version: {version, bytes_downloaded, ...}
     #[arg(long)]
     json: bool,
@@ -75,14 +78,14 @@ struct Synced {
 impl SyncArgs {
     pub(super) fn run(self) -> Result<()> {
         let mut builder = Replica::builder(&self.table, &self.dir).poll_interval(self.interval);
-        builder = builder.rate_limit(self.rate_limit.unwrap_or(0));
+        builder = builder.rate_limit(self.rate_limit.unwrap_or(0)).tag_lines(!self.no_tag_lines);
         if let Some(version) = self.version {
             builder = builder.pin(version);
         }
         if let Some(list) = self.shards.clone() {
             builder = builder.shards(move |shard| list.contains(shard));
         }
-        let mut sidecar = Sidecar::new(builder)?;
+        let mut sidecar = builder.sidecar()?;
         for signal in [SIGINT, SIGTERM].into_iter().filter(|_| self.watch) {
             // The folder is sound at every moment, so there is nothing to finish first.
             signal_hook::flag::register_conditional_shutdown(
@@ -92,7 +95,7 @@ impl SyncArgs {
             )
             .map_err(|error| Error::io("listening for signals", &error))?;
         }
-        let (meter, mut reported, mut last_error) = (sidecar.meter(), 0, None);
+        let (meter, mut reported, mut last_error) = (sidecar.download_meter(), 0, None);
         for is_first in std::iter::once(true).chain(std::iter::repeat(false)) {
             match with_progress(&mut sidecar) {
                 Ok(changed) => {
@@ -111,7 +114,7 @@ impl SyncArgs {
             if !self.watch {
                 break;
             }
-            sidecar.rest();
+            sidecar.wait_for_next_poll();
         }
         Ok(())
     }
@@ -135,7 +138,7 @@ impl SyncArgs {
 }
 
 fn with_progress(sidecar: &mut Sidecar) -> Result<Option<Table>> {
-    let meter = sidecar.meter();
+    let meter = sidecar.download_meter();
     let (before, _) = meter();
     std::thread::scope(|scope| {
         let (_running, ended) = mpsc::channel::<()>();

@@ -1,30 +1,18 @@
 //! A table's history.
 
-use std::collections::{HashMap, HashSet};
+use std::time::UNIX_EPOCH;
 
 use chrono::{DateTime, SecondsFormat};
-use futures::{StreamExt, TryStreamExt, stream};
-use keyship_artifacts::log::{LogEntry, Reason};
-use keyship_artifacts::{Digest, Result, Version};
+use keyship_artifacts::log::LogEntry;
+use keyship_artifacts::{Result, Version};
+use keyship_store::history::HistoryEntry;
+pub use keyship_store::history::VersionState;
+pub(super) use keyship_store::history::reason_in_words;
 use keyship_store::{Store, block_on};
 use serde::Serialize;
 
 use super::Location;
 use super::lost::is_damage;
-use super::objects::SMALL_READS;
-
-/// Whether a version can be read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum VersionState {
-    /// Its manifest is there and sound. Only `verify` reads its shards.
-    Available,
-    /// gc took its files.
-    Collected,
-    /// Its log entry or its manifest is damaged.
-    Damaged,
-}
 
 /// One version. What its state does not let us know is `None`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -58,58 +46,22 @@ pub struct VersionInfo {
 pub fn versions(table: &Location) -> Result<Vec<VersionInfo>> {
     let store = &table.0;
     block_on(async {
-        if store.local_dir().is_some() {
-            store.checked_latest().await?;
-        }
+        // A lost newest entry is an error, and not a shorter list.
+        store.latest().await?;
         let numbers = store.versions().await?;
         if numbers.is_empty() {
             return Err(store.no_table());
         }
-        let reads = stream::iter(&numbers).map(|&version| entry_unless_damaged(store, version));
-        let entries: Vec<_> = reads.buffered(SMALL_READS).try_collect().await?;
-        let digests: HashSet<Digest> = entries.iter().flatten().map(|e| e.manifest).collect();
-        let reads = stream::iter(digests).map(|digest| contents(store, digest));
-        let contents: HashMap<_, _> = reads.buffer_unordered(SMALL_READS).try_collect().await?;
-        let describe = |(version, entry): (&Version, &Option<LogEntry>)| {
-            let entry = entry.as_ref();
-            let (state, size) =
-                entry.map_or((VersionState::Damaged, None), |e| contents[&e.manifest]);
-            VersionInfo {
-                version: version.0,
-                digest: entry.map(|entry| entry.manifest.to_string()),
-                created: entry.map(|entry| format_time(entry.created_ms)),
-                reason: entry.map(|entry| reason_in_words(entry.reason).to_owned()),
-                rollback_to: entry.and_then(|entry| match entry.reason {
-                    Reason::Rollback(version) => Some(version.0),
-                    _ => None,
-                }),
-                held: entry.is_some_and(|entry| entry.held),
-                state,
-                rows: size.map(|size| size.rows),
-                bytes: size.map(|size| size.bytes),
-            }
-        };
-        Ok(numbers.iter().zip(&entries).map(describe).collect())
+        Ok(store.history(numbers).await?.into_iter().map(printable).collect())
     })
 }
 
-#[derive(Clone, Copy)]
-struct Size {
-    rows: u64,
-    bytes: u64,
-}
-
-async fn contents(store: &Store, digest: Digest) -> Result<(Digest, (VersionState, Option<Size>))> {
-    let contents = match store.manifest_if_present(digest).await {
-        Ok(Some(manifest)) => {
-            let bytes = manifest.parts().iter().fold(0, |sum, s| s.bytes().saturating_add(sum));
-            (VersionState::Available, Some(Size { rows: manifest.rows(), bytes }))
-        }
-        Ok(None) => (VersionState::Collected, None),
-        Err(error) if is_damage(&error) => (VersionState::Damaged, None),
-        Err(error) => return Err(error),
-    };
-    Ok((digest, contents))
+fn printable(entry: HistoryEntry) -> VersionInfo {
+    let HistoryEntry { version, digest, rollback_to, held, state, rows, bytes, .. } = entry;
+    let since_1970 = entry.created.and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+    let created = since_1970.map(|time| format_time(time.as_millis() as u64));
+    let reason = entry.reason.map(str::to_owned);
+    VersionInfo { version, digest, created, reason, rollback_to, held, state, rows, bytes }
 }
 
 pub(super) async fn entry_unless_damaged(
@@ -119,15 +71,6 @@ pub(super) async fn entry_unless_damaged(
     match store.entry_if_present(version).await {
         Err(error) if is_damage(&error) => Ok(None),
         entry => entry,
-    }
-}
-
-pub(super) fn reason_in_words(reason: Reason) -> &'static str {
-    match reason {
-        Reason::Build => "build",
-        Reason::Update => "update",
-        Reason::Rollback(_) => "rollback",
-        Reason::Release => "release",
     }
 }
 

@@ -5,8 +5,6 @@ pub use keyship_store::folder::patch;
 pub use keyship_store::folder::{Access, FolderSink, MappedShard, Subset, load_scheme};
 
 pub use crate::hot::{HotCache, omh};
-#[cfg(feature = "sync")]
-pub use crate::replica::Sidecar;
 use crate::row::Row;
 use crate::table::Options;
 

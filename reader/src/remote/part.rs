@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use futures::future::{BoxFuture, try_join_all};
@@ -10,8 +10,9 @@ use futures::{StreamExt, stream};
 use keyship_artifacts::manifest::{Attachment, Manifest, ShardFile, ShardInfo};
 use keyship_artifacts::shard::{Directory, Scheme};
 use keyship_artifacts::{Error, FileInfo, Result, paths};
+use keyship_store::fork::PerProcess;
 use keyship_store::{Store, on_runtime};
-use tokio::sync::OnceCell;
+use tokio::sync::Mutex;
 
 use crate::hot::UNSTORED_KEY_BYTES;
 use crate::key::Key;
@@ -30,7 +31,9 @@ pub(super) struct Part {
     pub(super) infos: Vec<ShardInfo>,
     pub(super) indexes: Vec<(usize, Part)>,
     links: Vec<(usize, Part)>,
-    directories: Box<[OnceCell<Arc<Directory>>]>,
+    directories: Box<[OnceLock<Arc<Directory>>]>,
+    /// Held while a directory is fetched. A forked child does not wait for its parent's fetches.
+    fetching: PerProcess<Box<[Mutex<()>]>>,
 }
 
 async fn read_whole(store: &Store, shard: &ShardInfo, file: ShardFile) -> Result<Bytes> {
@@ -63,7 +66,8 @@ impl Part {
                     columns,
                     links.iter().map(|link| (link.0, None)).collect(),
                 ),
-                directories: manifest.shards.iter().map(|_| OnceCell::new()).collect(),
+                directories: manifest.shards.iter().map(|_| OnceLock::new()).collect(),
+                fetching: PerProcess::new(),
                 infos: manifest.shards,
                 indexes,
                 links,
@@ -101,7 +105,17 @@ impl Part {
             let folder = self.store.place(&paths::shard(info.id()));
             Directory::open(self.schema.scheme.clone(), number, info, folder, fetched).map(Arc::new)
         };
-        self.directories[number as usize].get_or_try_init(load).await.map(|directory| &**directory)
+        let slot = &self.directories[number as usize];
+        if let Some(directory) = slot.get() {
+            return Ok(directory);
+        }
+        let locks =
+            self.fetching.get_or_init(|_| self.infos.iter().map(|_| Mutex::new(())).collect());
+        let _alone = locks[number as usize].lock().await;
+        match slot.get() {
+            Some(directory) => Ok(directory),
+            None => load().await.map(|loaded| &**slot.get_or_init(|| loaded)),
+        }
     }
 
     /// The directories of the shards `numbers`, in order.

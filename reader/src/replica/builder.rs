@@ -7,12 +7,12 @@ use std::time::Duration;
 use keyship_artifacts::{Result, Version};
 use keyship_store::{Settings, Store, display_location};
 
-use super::Replica;
-use super::follower::Follower;
+use super::loader::Loader;
+use super::{Replica, Sidecar, StartingReplica};
 use crate::Table;
 
-pub(super) type SwapHook = Box<dyn Fn(&Table) + Send + Sync>;
-pub(super) type Validator = Box<dyn Fn(&Table) -> Result<(), String> + Send + Sync>;
+type SwapHook = Box<dyn Fn(&Table) + Send + Sync>;
+type Validator = Box<dyn Fn(&Table) -> Result<(), String> + Send + Sync>;
 
 pub(super) struct Config {
     pub(super) poll_interval: Duration,
@@ -20,8 +20,10 @@ pub(super) struct Config {
     pub(super) shards: Box<dyn Fn(u32) -> bool + Send + Sync>,
     pub(super) bytes_per_second: u64,
     pub(super) validator: Option<Validator>,
+    pub(super) on_swap: Option<SwapHook>,
     pub(super) resident: Option<bool>,
     pub(super) hot_bytes: usize,
+    pub(super) tag_lines: bool,
     /// Others read the folder, so its newest version must be exactly the one that is wanted.
     pub(super) is_sidecar: bool,
 }
@@ -48,8 +50,7 @@ pub struct ReplicaBuilder {
     url: String,
     cache_dir: PathBuf,
     settings: Option<Settings>,
-    on_swap: Option<SwapHook>,
-    pub(super) config: Config,
+    config: Config,
 }
 
 impl ReplicaBuilder {
@@ -60,11 +61,13 @@ impl ReplicaBuilder {
             shards: Box::new(|_| true),
             bytes_per_second: 0,
             validator: None,
+            on_swap: None,
             resident: None,
             hot_bytes: 0,
+            tag_lines: true,
             is_sidecar: false,
         };
-        Self { url, cache_dir, settings: None, on_swap: None, config }
+        Self { url, cache_dir, settings: None, config }
     }
 
     /// The mean time between looks at the store; by default 10 seconds. Each wait is drawn from
@@ -110,7 +113,7 @@ impl ReplicaBuilder {
     /// Calls `hook` with each version that replaces another, once it is live. The calls come in
     /// order, and the next update waits for each.
     pub fn on_swap(mut self, hook: impl Fn(&Table) + Send + Sync + 'static) -> Self {
-        self.on_swap = Some(Box::new(hook));
+        self.config.on_swap = Some(Box::new(hook));
         self
     }
 
@@ -119,6 +122,14 @@ impl ReplicaBuilder {
     /// unless the table has a sparse index.
     pub fn resident(mut self, wanted: bool) -> Self {
         self.config.resident = Some(wanted);
+        self
+    }
+
+    /// Whether a [resident](Self::resident) version gets [tag lines](crate::Options::tag_lines)
+    /// before it goes live, as it does by default. They are kept in the cache folder, where other
+    /// processes and the next start find them, so only shards that changed are unfolded.
+    pub fn tag_lines(mut self, wanted: bool) -> Self {
+        self.config.tag_lines = wanted;
         self
     }
 
@@ -142,17 +153,40 @@ impl ReplicaBuilder {
     /// Blocks until a version can be served, and then follows the table in the background.
     ///
     /// That is the newest version if it can be had, or else the last good one in the cache folder.
-    /// It fails only if there is neither.
-    pub fn start(mut self) -> Result<Replica> {
-        let on_swap = self.on_swap.take();
-        let mut follower = self.follower()?;
-        let table = follower.first()?;
-        Replica::start(follower, table, on_swap)
+    ///
+    /// # Errors
+    ///
+    /// If there is neither, or the URL, the folder or a setting is not valid.
+    pub fn start(self) -> Result<Replica> {
+        let replica = Replica::new(self.loader()?);
+        replica.shared.poll()?;
+        replica.shared.spawn().map(|()| replica)
     }
 
-    pub(super) fn follower(self) -> Result<Follower> {
+    /// As [`start`](Self::start), but it returns at once, and keeps trying until a version can be
+    /// served.
+    ///
+    /// # Errors
+    ///
+    /// If the URL, the folder or a setting is not valid.
+    pub fn start_in_background(self) -> Result<StartingReplica> {
+        let replica = Replica::new(self.loader()?);
+        replica.shared.spawn().map(|()| StartingReplica::new(replica))
+    }
+
+    /// Keeps the folder fresh for other processes instead. It loads no rows and calls no swap hook.
+    ///
+    /// # Errors
+    ///
+    /// If the URL, the folder or a setting is not valid.
+    pub fn sidecar(mut self) -> Result<Sidecar> {
+        self.config.is_sidecar = true;
+        self.loader().map(Sidecar::new)
+    }
+
+    fn loader(self) -> Result<Loader> {
         let store = Store::connect(&self.url, self.settings.as_ref())?;
-        Follower::new(store, &self.cache_dir, self.config)
+        Loader::new(store, &self.cache_dir, self.config)
     }
 }
 

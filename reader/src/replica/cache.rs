@@ -5,13 +5,14 @@
 //! replica.lock        held by the one process that is changing the folder
 //! replica.incoming/   what is on its way; no reader looks here
 //! replica.shards/     for each manifest, the shards that a partial replica holds
+//! tag-lines/          for each shard, its index unfolded; made again if lost
 //! ```
 //!
 //! Files come in by renaming, in the order shards, manifest, log entry, each on the disk before
 //! the next. So a kill at any moment leaves every version in the log whole.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -19,7 +20,8 @@ use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
 use keyship_artifacts::{Digest, FORMAT, Result, Version, paths};
 use keyship_store::folder::{self, Subset};
-use keyship_store::local::{failed_at, names_in};
+use keyship_store::fork::ProcessFile;
+use keyship_store::local::{failed_at, if_present, make_read_only, names_in};
 
 use super::uplink::{Stored, Uplink};
 
@@ -37,6 +39,7 @@ pub(super) fn flush(path: &Path) -> Result<()> {
 }
 
 /// The folder, to be read.
+#[derive(Clone)]
 pub(super) struct Cache {
     pub(super) root: PathBuf,
 }
@@ -44,7 +47,7 @@ pub(super) struct Cache {
 /// The folder, locked against every other process that would change it.
 pub(super) struct Writer<'a> {
     pub(super) cache: &'a Cache,
-    _lock: File,
+    _lock: ProcessFile,
 }
 
 impl Cache {
@@ -86,9 +89,7 @@ impl Cache {
 
     /// The manifest `digest`, if it is here and sound.
     pub(super) fn manifest(&self, digest: Digest) -> Option<Stored<Manifest>> {
-        let path = self.root.join(paths::manifest(digest));
-        let bytes = folder::read_small(&File::open(&path).ok()?, &path).ok()?;
-        Some((Manifest::decode(&bytes, digest, &path.display()).ok()?, bytes.into()))
+        folder::read_manifest(&self.root, digest).ok()?
     }
 
     /// Whether each file of `shard` is here with its size.
@@ -109,8 +110,8 @@ impl Cache {
     pub(super) fn try_lock(&self) -> Result<Option<Writer<'_>>> {
         fs::create_dir_all(&self.root).map_err(failed_at(&self.root))?;
         let path = self.root.join(LOCK);
-        let file =
-            File::options().append(true).create(true).open(&path).map_err(failed_at(&path))?;
+        let file = ProcessFile::open(|| File::options().append(true).create(true).open(&path))
+            .map_err(failed_at(&path))?;
         Ok(match file.try_lock() {
             Err(TryLockError::WouldBlock) => None,
             // A file system without locks still serves one process.
@@ -158,6 +159,7 @@ impl Writer<'_> {
             fs::create_dir_all(&folder).map_err(failed_at(&folder))?;
             for (file, _) in shard.files() {
                 let target = folder.join(file.name());
+                make_read_only(&staged.join(file.name()));
                 fs::rename(staged.join(file.name()), &target).map_err(failed_at(&target))?;
             }
         }
@@ -190,6 +192,7 @@ impl Writer<'_> {
     /// With `as_newest`, later versions go too.
     pub(super) fn commit(&self, (entry, bytes): &Stored<LogEntry>, as_newest: bool) -> Result<()> {
         self.put(&paths::log_entry(entry.version), bytes)?;
+        make_read_only(&self.cache.root.join(paths::log_entry(entry.version)));
         let belongs = |&version: &Version| {
             self.cache.entry(version).is_some_and(|other| other.table_id == entry.table_id)
                 && !(as_newest && version > entry.version)
@@ -204,10 +207,7 @@ impl Writer<'_> {
 
     pub(super) fn remove(&self, name: &str) -> Result<()> {
         let path = self.cache.root.join(name);
-        match fs::remove_file(&path) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(failed_at(&path)(error)),
-            _ => Ok(()),
-        }
+        if_present(fs::remove_file(&path)).map(drop).map_err(failed_at(&path))
     }
 
     fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {

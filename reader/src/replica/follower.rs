@@ -1,24 +1,14 @@
-//! Decides which version to serve, and brings it from the store to an open, approved `Table`.
-//!
-//! A version enters the folder's log only after it was verified and approved, and every way to a
-//! `Table` leads through [`Follower::approve`].
+//! Decides which version to serve, and what to do when it cannot be had.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use keyship_artifacts::log::LogEntry;
-use keyship_artifacts::manifest::{IndexCoding, Manifest};
-use keyship_artifacts::{Error, ErrorKind, Result, Version, paths};
-use keyship_store::Store;
-use keyship_store::folder::{self, Subset};
-use keyship_store::local::failed_at;
+use keyship_artifacts::{Error, ErrorKind, Result, Version};
 
-use super::builder::Config;
-use super::cache::{Cache, Writer};
-use super::fetch::Fetch;
-use super::uplink::{Stored, Uplink};
+use super::loader::Loader;
+use super::serving::Serving;
+use super::uplink::Stored;
 use crate::Table;
 
 /// How long a start waits for the store's first answer, when it has a local copy to fall back on.
@@ -38,6 +28,9 @@ pub(super) enum Effort {
     Repair,
 }
 
+/// A version that is ready to be served.
+type Loaded = (LogEntry, Table);
+
 /// A version that was fetched in vain. Fetching it at every poll would only load the store.
 struct Failure {
     entry: LogEntry,
@@ -47,108 +40,102 @@ struct Failure {
 }
 
 pub(super) struct Follower {
-    pub(super) config: Config,
-    uplink: Arc<Uplink>,
-    cache: Cache,
-    /// The store as the marker names it.
-    source: String,
-    served: Option<(LogEntry, Table)>,
-    failure: Option<Failure>,
+    pub(super) loader: Loader,
+    pub(super) pin: Option<Version>,
+    serving: Arc<Serving>,
+    /// At most one for the version that is served, and one for another.
+    failures: Vec<Failure>,
     /// Whether the folder may hold files that no manifest names.
     is_littered: bool,
 }
 
 impl Follower {
-    pub(super) fn new(store: Store, cache_dir: &Path, config: Config) -> Result<Self> {
-        if keyship_store::is_url(&cache_dir.to_string_lossy()) {
-            let shown = keyship_store::display_location(&cache_dir.to_string_lossy());
-            return Err(Error::call(format_args!(
-                "{shown}: a replica is kept in a local folder; name the table first and the folder second"
-            )));
-        }
-        keyship_store::check_path(&cache_dir.to_string_lossy())?;
-        let absolute = |path: &Path| std::path::absolute(path).map_err(failed_at(path));
-        let source = match store.local_dir() {
-            Some(dir) => absolute(dir)?.display().to_string(),
-            None => store.to_string(),
-        };
-        Ok(Self {
-            source: source.trim_end_matches('/').into(),
-            uplink: Arc::new(Uplink::new(store, config.bytes_per_second)),
-            cache: Cache { root: absolute(cache_dir)? },
-            config,
-            served: None,
-            failure: None,
-            is_littered: true,
-        })
+    pub(super) fn new(loader: Loader, serving: Arc<Serving>, pin: Option<Version>) -> Self {
+        Self { loader, pin, serving, failures: Vec::new(), is_littered: true }
     }
 
-    pub(super) fn uplink(&self) -> Arc<Uplink> {
-        self.uplink.clone()
-    }
-
-    /// The version to start with: the store's, or else the best that the folder has.
-    pub(super) fn first(&mut self) -> Result<Table> {
-        let mut local: Vec<_> = self.cache.entries().collect();
-        let is_ours = self.cache.source().is_none_or(|source| source == self.source);
-        local.retain(|entry| is_ours && self.config.pin.is_none_or(|pin| pin == entry.version));
+    /// Serves the store's version, or else the best that the folder has.
+    pub(super) fn load_first(&mut self) -> Result<()> {
+        let Loader { cache, uplink, source, .. } = self.loader.clone();
+        let mut local: Vec<_> = cache.entries().collect();
+        let is_ours = cache.source().is_none_or(|marked| marked == source);
+        local.retain(|entry| is_ours && self.pin.is_none_or(|pin| pin == entry.version));
         let patience = if local.is_empty() { Duration::MAX } else { START_PATIENCE };
-        let error = match self.sync_within(Effort::Refresh, patience) {
-            Ok(table) => return Ok(table.expect("nothing was served before")),
-            Err(error) => error,
-        };
-        let refused = self.failure.as_ref().map(|failure| failure.entry.clone());
+        let Err(error) = self.sync_within(Effort::Poll, patience) else { return Ok(()) };
+        let refused = self.failures.last().map(|failure| failure.entry.clone());
         let refused = refused.filter(|_| error.kind() == ErrorKind::Review);
         for entry in local.into_iter().filter(|entry| Some(entry) != refused.as_ref()) {
-            match self.open(&entry, false).and_then(|table| self.approve(table)) {
-                Ok(table) => return Ok(self.serve(entry, table)),
+            match self.loader.load_local(&entry) {
+                Ok(table) => {
+                    self.serve(entry, &table);
+                    return Ok(());
+                }
                 Err(error) => {
                     tracing::warn!(version = entry.version.0, %error, "the local copy cannot be served")
                 }
             }
         }
         // Replicas that are running still serve the version before, and so should this one.
-        let newest =
-            refused.filter(|_| self.config.pin.is_none()).map_or(0, |entry| entry.version.0);
+        let newest = refused.filter(|_| self.pin.is_none()).map_or(0, |entry| entry.version.0);
         for version in (1..newest).rev().take(VERSIONS_TO_FALL_BACK as usize) {
-            if let Ok(Some(wanted)) = self.uplink.wait(self.uplink.entry(Version(version)))?
-                && let Ok(table) = self.obtain(&wanted, Effort::Refresh)
+            if let Ok(Some(wanted)) = uplink.wait(uplink.entry(Version(version)))?
+                && let Ok(table) = self.loader.load(&wanted, false, false)
             {
-                return Ok(self.serve(wanted.0, table));
+                self.serve(wanted.0, &table);
+                return Ok(());
             }
         }
         self.tidy();
         Err(error)
     }
 
-    /// Looks at the store, and returns the table to serve from now on, if that is another.
+    /// Looks at the store and at the served files. Returns the table that is served from now on,
+    /// if that is another.
     pub(super) fn sync(&mut self, effort: Effort) -> Result<Option<Table>> {
         self.sync_within(effort, Duration::MAX)
     }
 
     fn sync_within(&mut self, effort: Effort, patience: Duration) -> Result<Option<Table>> {
-        let synced = self.wanted(patience).and_then(|wanted| self.move_to(wanted, effort));
-        let error = synced.as_ref().err().filter(|_| !self.uplink.is_stopped());
-        let before = std::mem::replace(&mut self.uplink.health().last_error, error.cloned());
+        // First, so that damaged rows are not served while the store is slow to answer.
+        let changed = self.serving.inspect(Table::has_changed_files).unwrap_or(Ok(false));
+        let followed = self.wanted(patience).and_then(|wanted| self.move_to(wanted, effort));
+        let mended = match (&followed, changed) {
+            (Ok(Some(_)), _) | (_, Ok(false)) => Ok(None),
+            (_, changed) => self.mend(changed.err(), effort),
+        };
+        self.report(mended.as_ref().err().or(followed.as_ref().err()));
+        let next = [&followed, &mended].into_iter().flatten().flatten().next().cloned();
+        let table = next.map(|(entry, table)| {
+            self.serve(entry, &table);
+            table
+        });
+        mended.and(followed).map(|_| table)
+    }
+
+    fn report(&self, error: Option<&Error>) {
+        let Loader { uplink, config, source, .. } = &self.loader;
+        let error = error.filter(|_| !uplink.is_stopped());
+        uplink.health().failures += u64::from(error.is_some());
+        let before = std::mem::replace(&mut uplink.health().last_error, error.cloned());
         // A sidecar's caller gets the error itself.
         if let Some(error) = error.filter(|&error| Some(error) != before.as_ref())
-            && !self.config.is_sidecar
+            && !config.is_sidecar
         {
-            tracing::warn!(table = self.source, %error, "cannot follow the table");
+            tracing::warn!(table = source, %error, "cannot follow the table");
         }
-        synced
     }
 
     /// The entry of the version that should be served.
     fn wanted(&self, patience: Duration) -> Result<Stored<LogEntry>> {
         // Read before the store, since another process may be ahead of us by the time it answers.
-        let (local, uplink) = (self.cache.newest(), &self.uplink);
+        let Loader { cache, uplink, source, .. } = &self.loader;
+        let (local, served) = (cache.newest(), self.serving.entry());
         let look = async {
             let latest = uplink.latest().await?;
-            let version = self.config.pin.unwrap_or(latest);
-            match &self.served {
+            let version = self.pin.unwrap_or(latest);
+            match &served {
                 // A pin holds even if the table is made anew.
-                Some((entry, _)) if self.config.pin == Some(entry.version) => {
+                Some(entry) if self.pin == Some(entry.version) => {
                     Ok((entry.clone(), entry.encode().into()))
                 }
                 _ => uplink.entry(version).await?.ok_or_else(|| {
@@ -159,28 +146,20 @@ impl Follower {
                 }),
             }
         };
-        let silent = |_| {
-            Error::retry(format_args!(
-                "{}: no answer in {patience:?}; try again later",
-                uplink.store
-            ))
-        };
-        let wanted = uplink
-            .wait(async { tokio::time::timeout(patience, look).await })?
-            .map_err(silent)??;
-        let (entry, root) = (&wanted.0, self.cache.root.display());
-        let Some(local) = local.as_ref().or(self.served.as_ref().map(|(entry, _)| entry)) else {
+        let wanted = uplink.wait_at_most(patience, look)?;
+        let (entry, root) = (&wanted.0, cache.root.display());
+        let Some(local) = local.as_ref().or(served.as_ref()) else {
             return Ok(wanted);
         };
         if local.table_id != entry.table_id {
-            return match self.cache.source().filter(|source| *source != self.source) {
+            return match cache.source().filter(|other| other != source) {
                 Some(other) => Err(Error::call(format_args!(
                     "{root}: this folder follows another table, {other}; give each table a folder of its own"
                 ))),
                 None => Ok(wanted),
             };
         }
-        if local.version > entry.version && self.config.pin.is_none() {
+        if local.version > entry.version && self.pin.is_none() {
             return Err(Error::retry(format_args!(
                 "{}: its newest version is {}, but {root} has {} already; wait for a stale mirror to catch up, or pin the version to go back",
                 uplink.store, entry.version, local.version
@@ -189,218 +168,95 @@ impl Follower {
         Ok(wanted)
     }
 
-    fn move_to(&mut self, wanted: Stored<LogEntry>, effort: Effort) -> Result<Option<Table>> {
-        let entry = &wanted.0;
-        let is_served = self.served.as_ref().is_some_and(|(served, _)| served == entry);
-        if is_served && effort != Effort::Repair && self.is_in_place(entry) {
+    fn move_to(&mut self, wanted: Stored<LogEntry>, effort: Effort) -> Result<Option<Loaded>> {
+        let is_served = self.serving.entry().as_ref() == Some(&wanted.0);
+        if is_served && effort != Effort::Repair && self.loader.is_in_place(&wanted.0) {
             return Ok(None);
         }
-        let mut earlier = self.failure.take().filter(|failure| failure.entry == *entry);
-        if let Some(failure) = &mut earlier
-            && effort == Effort::Poll
-            && failure.polls_skipped < failure.polls_to_skip
-        {
-            failure.polls_skipped += 1;
-            let error = failure.error.clone();
-            self.failure = earlier;
-            return Err(error);
-        }
-        let started = Instant::now();
-        match self.obtain(&wanted, effort) {
-            Ok(table) => {
-                tracing::debug!(elapsed = ?started.elapsed(), "fetched, verified and warmed");
-                Ok(Some(self.serve(wanted.0, table)))
-            }
-            Err(error) => {
-                let skipped = earlier.map_or(0, |failure| failure.polls_to_skip);
-                let polls_to_skip = match error.kind() {
-                    ErrorKind::Review | ErrorKind::Upgrade => u32::MAX,
-                    ErrorKind::FetchAgain => skipped.saturating_mul(2).clamp(1, MOST_POLLS_SKIPPED),
-                    _ => 0,
-                };
-                self.failure = Some(Failure {
-                    entry: wanted.0,
-                    error: error.clone(),
-                    polls_to_skip,
-                    polls_skipped: 0,
-                });
-                Err(error)
-            }
-        }
+        self.load_unless_just_failed(wanted, effort).map(Some)
     }
 
-    fn serve(&mut self, entry: LogEntry, table: Table) -> Table {
-        if let Some((before, previous)) = &self.served {
-            table.inherit_hot_keys(previous);
-            if before.table_id != entry.table_id {
-                tracing::warn!(
-                    table = self.source,
-                    "the table was made anew; following the new one"
-                );
-            }
-        }
-        tracing::info!(table = self.source, version = entry.version.0, "serving a new version");
-        self.served = Some((entry, table.clone()));
-        table
-    }
-
-    fn subset(&self, manifest: &Manifest) -> Subset {
-        Subset::of(manifest.plan.shard_count, &self.config.shards)
-    }
-
-    /// What the folder records for `entry` once it also has our shards.
-    fn subset_to_record(&self, entry: &LogEntry, manifest: &Manifest) -> Subset {
-        let is_shared = !self.config.is_sidecar
-            && self.cache.root.join(paths::manifest(entry.manifest)).exists();
-        let others = Subset::read(&self.cache.root, entry.manifest).ok().filter(|_| is_shared);
-        let is_held = |number| others.as_ref().is_some_and(|others| others.contains(number));
-        Subset::of(manifest.plan.shard_count, |number| {
-            is_held(number) || (self.config.shards)(number)
-        })
-    }
-
-    /// Whether the folder has the version, as far as names and sizes tell.
-    fn is_in_place(&self, entry: &LogEntry) -> bool {
-        let cache = &self.cache;
-        let may_lead = |newest: LogEntry| {
-            newest == *entry || (newest.table_id == entry.table_id && !self.config.is_sidecar)
+    /// Opens the served version again after its files have changed, and fetches any that are damaged.
+    fn mend(&mut self, damage: Option<Error>, effort: Effort) -> Result<Option<Loaded>> {
+        let Some(entry) = self.serving.entry() else { return Ok(None) };
+        let Some(damage) = damage else {
+            return self.loader.load_local(&entry).map(|table| Some((entry, table)));
         };
-        cache.entry(entry.version).as_ref() == Some(entry)
-            && cache.newest().is_some_and(|newest| {
-                folder::hint(&cache.root) == Some(newest.version) && may_lead(newest)
-            })
-            && cache.manifest(entry.manifest).is_some_and(|(manifest, _)| {
-                Subset::read(&cache.root, entry.manifest)
-                    == Ok(self.subset_to_record(entry, &manifest))
-                    && self
-                        .subset(&manifest)
-                        .parts(&manifest)
-                        .iter()
-                        .all(|shard| cache.has_sizes(shard))
-            })
-    }
-
-    fn obtain(&mut self, wanted: &Stored<LogEntry>, effort: Effort) -> Result<Table> {
-        let entry = &wanted.0;
-        let adopt =
-            |this: &Self| this.is_in_place(entry).then(|| this.open(entry, false).ok()).flatten();
-        let is_claimed = self.cache.source().is_some_and(|source| source == self.source);
-        if is_claimed
-            && effort != Effort::Repair
-            && let Some(table) = adopt(self)
-        {
-            return self.approve(table);
+        // Another process has moved the folder on, and loading this version would move it back.
+        if self.loader.cache.entry(entry.version).as_ref() != Some(&entry) {
+            return Err(damage);
         }
-        self.is_littered = true;
-        let writer = match self.cache.lock(&self.uplink) {
-            Ok(writer) => writer,
-            // A folder that is baked into an image may be read-only.
-            Err(error) => return self.approve(adopt(self).ok_or(error)?),
-        };
-        if !is_claimed {
-            self.claim(&writer, entry)?;
-        }
-        let (manifest, bytes) = match self.cache.manifest(entry.manifest) {
-            Some(local) => local,
-            None => {
-                self.uplink.wait(self.uplink.manifest(entry.manifest))??.ok_or_else(
-                    || match self.config.pin {
-                        Some(version) => self.uplink.store.collected(version),
-                        None => self.uplink.store.missing(&paths::manifest(entry.manifest)),
-                    },
-                )?
+        let bytes = entry.encode().into();
+        match self.load_unless_just_failed((entry, bytes), effort) {
+            Ok(loaded) => {
+                tracing::warn!(%damage, "a served file was changed, and has been fetched again");
+                Ok(Some(loaded))
             }
-        };
-        Fetch { uplink: &self.uplink, writer: &writer, entry, manifest: &manifest }
-            .run(&self.subset(&manifest))?;
-        writer.install_manifest(
-            entry.manifest,
-            &bytes,
-            &self.subset_to_record(entry, &manifest),
-        )?;
-        let table = self.approve(self.open(entry, true)?)?;
-        writer.commit(wanted, self.config.is_sidecar && self.config.pin.is_some())?;
-        Ok(table)
-    }
-
-    /// Marks the folder as a replica, whose old versions may be deleted. A table that is there
-    /// already must be a copy of the store's, and not the original.
-    fn claim(&self, writer: &Writer<'_>, entry: &LogEntry) -> Result<()> {
-        let local = self.cache.entries().next().filter(|_| !self.cache.is_marked());
-        let refuse = |cause: &str| {
-            writer.unmark()?;
-            Err(Error::call(format_args!(
-                "{}: {cause}; name an empty folder for the replica",
-                self.cache.root.display()
-            )))
-        };
-        if local.as_ref().is_some_and(|local| local.table_id != entry.table_id) {
-            return refuse("this folder holds another table");
-        }
-        writer.mark(&self.source)?;
-        // Either our own mark shows through the store, or the two were named the wrong way round.
-        let is_original = || self.uplink.wait(self.uplink.store.size(paths::REPLICA_MARKER));
-        if local.is_some() && matches!(is_original(), Ok(Ok(Some(_)))) {
-            return refuse("this looks like the table itself, and not a copy of it");
-        }
-        Ok(())
-    }
-
-    /// Opens and warms a version that is in the folder, and checks its files unless `is_verified`.
-    fn open(&self, entry: &LogEntry, is_verified: bool) -> Result<Table> {
-        let (mut held, manifest) =
-            folder::hold_entry(&self.cache.root, entry.clone(), "it is missing")?;
-        held.subset = self.subset(&manifest);
-        let is_resident =
-            self.config.resident.unwrap_or(manifest.plan.index != IndexCoding::Sparse);
-        if !is_verified && !is_resident {
-            held.subset
-                .parts(&manifest)
-                .iter()
-                .try_for_each(|shard| self.uplink.go_on().and(self.cache.verify(shard)))?;
-        }
-        let options = Table::options().huge_pages(is_resident).hot_keys(self.config.hot_bytes);
-        let table = options.open_held(&self.cache.root, held, manifest)?;
-        if !self.config.is_sidecar {
-            table.shards().visit(&|shard| {
-                self.uplink.go_on()?;
-                if is_resident { shard.check_all() } else { Ok(()) }
-            })?;
-        }
-        Ok(table)
-    }
-
-    fn approve(&self, table: Table) -> Result<Table> {
-        let Some(check) = &self.config.validator else { return Ok(table) };
-        match catch_unwind(AssertUnwindSafe(|| check(&table)))
-            .unwrap_or_else(|_| Err("it panicked".into()))
-        {
-            Ok(()) => Ok(table),
-            Err(why) => Err(Error::new(
-                ErrorKind::Review,
-                format_args!(
-                    "{}: the validator refused version {}: {why}; publish a mended version, or roll back",
-                    self.uplink.store,
-                    table.version()
-                ),
+            Err(error) => Err(Error::new(
+                damage.kind(),
+                format_args!("{damage}; fetching it again failed: {error}"),
             )),
         }
     }
 
-    /// Deletes the versions that nobody needs, and returns whether to try again later.
-    pub(super) fn tidy(&mut self) -> bool {
-        if self.cache.source().is_none_or(|source| source != self.source) {
-            return false;
+    fn load_unless_just_failed(
+        &mut self,
+        wanted: Stored<LogEntry>,
+        effort: Effort,
+    ) -> Result<Loaded> {
+        let (served, mut skipped) = (self.serving.entry(), 0);
+        if let Some(earlier) = self.failures.iter_mut().find(|failure| failure.entry == wanted.0) {
+            if effort == Effort::Poll && earlier.polls_skipped < earlier.polls_to_skip {
+                earlier.polls_skipped += 1;
+                return Err(earlier.error.clone());
+            }
+            skipped = earlier.polls_to_skip;
         }
-        let served = self.served.as_ref().map(|(entry, _)| entry.manifest);
-        let tidied = match self.cache.try_lock() {
+        let is_served = |entry: &LogEntry| served.as_ref() == Some(entry);
+        self.failures.retain(|failure| is_served(&failure.entry) != is_served(&wanted.0));
+        self.is_littered = true;
+        let started = Instant::now();
+        let error = match self.loader.load(&wanted, self.pin.is_some(), effort == Effort::Repair) {
+            Ok(table) => {
+                tracing::debug!(elapsed = ?started.elapsed(), "fetched, verified and warmed");
+                return Ok((wanted.0, table));
+            }
+            Err(error) => error,
+        };
+        let polls_to_skip = match error.kind() {
+            ErrorKind::Review | ErrorKind::Upgrade => u32::MAX,
+            ErrorKind::FetchAgain => skipped.saturating_mul(2).clamp(1, MOST_POLLS_SKIPPED),
+            _ => 0,
+        };
+        let (entry, polls_skipped) = (wanted.0, 0);
+        self.failures.push(Failure { entry, error: error.clone(), polls_to_skip, polls_skipped });
+        Err(error)
+    }
+
+    fn serve(&self, entry: LogEntry, table: &Table) {
+        let source = &self.loader.source;
+        if self.serving.entry().is_some_and(|before| before.table_id != entry.table_id) {
+            tracing::warn!(table = source, "the table was made anew; following the new one");
+        }
+        tracing::info!(table = source, version = entry.version.0, "serving a new version");
+        self.serving.swap_in(entry, table);
+    }
+
+    /// Frees and deletes the versions that nobody needs, and returns whether to try again later.
+    pub(super) fn tidy(&mut self) -> bool {
+        let is_in_use = self.serving.free_unused();
+        if !self.loader.is_claimed() {
+            return is_in_use;
+        }
+        let served = self.serving.entry().map(|entry| entry.manifest);
+        let tidied = match self.loader.cache.try_lock() {
             Ok(Some(writer)) => writer.tidy(served, std::mem::take(&mut self.is_littered)),
             Ok(None) => Ok(true),
             // It is read-only, so nothing was added to it either.
             Err(_) => Ok(false),
         };
-        tidied
-            .inspect_err(|error| tracing::warn!(%error, "cannot delete an old version"))
-            .unwrap_or(false)
+        let tidied =
+            tidied.inspect_err(|error| tracing::warn!(%error, "cannot delete an old version"));
+        tidied.unwrap_or(false) || is_in_use
     }
 }

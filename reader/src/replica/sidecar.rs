@@ -7,22 +7,34 @@ use std::time::{Duration, Instant};
 use keyship_artifacts::Result;
 
 use super::follower::{Effort, Follower};
-use super::uplink::Uplink;
-use super::{ReplicaBuilder, SLOWEST_TIDY, jittered};
+use super::loader::Loader;
+use super::poller::{SLOWEST_TIDY, jittered};
 use crate::Table;
 
-/// Keeps a folder fresh for other processes.
+/// Keeps a folder fresh for other processes, as `keyship sync` does. It has no thread of its own.
+///
+/// ```
+/// # let (url, folder) = ("examples/airports", tempfile::tempdir().unwrap());
+/// use keyship_reader::{Replica, Table};
+///
+/// Replica::builder(url, &folder).sidecar()?.sync()?;
+/// assert!(Table::open(&folder)?.get("FRA")?.is_some());
+/// # Ok::<(), keyship_reader::Error>(())
+/// ```
 pub struct Sidecar(Follower);
 
 impl Sidecar {
-    /// Follows what `builder` describes, but loads no rows and starts no thread.
-    pub fn new(mut builder: ReplicaBuilder) -> Result<Self> {
-        (builder.config.is_sidecar, builder.config.resident) = (true, Some(false));
-        builder.follower().map(Self)
+    pub(super) fn new(loader: Loader) -> Self {
+        let pin = loader.config.pin;
+        Self(Follower::new(loader, Arc::default(), pin))
     }
 
     /// Brings the folder up to date, and returns its version if that changed. The first call
     /// that succeeds has read every file, and has mended the damaged ones.
+    ///
+    /// # Errors
+    ///
+    /// If the version cannot be fetched, or the validator refuses it. The folder keeps the old one.
     pub fn sync(&mut self) -> Result<Option<Table>> {
         let synced = self.0.sync(Effort::Poll);
         self.0.tidy();
@@ -30,18 +42,25 @@ impl Sidecar {
     }
 
     /// Sleeps until the next poll, and meanwhile deletes the versions that readers let go of.
-    pub fn rest(&mut self) {
-        let (since, wait) = (Instant::now(), jittered(self.0.config.poll_interval));
+    pub fn wait_for_next_poll(&mut self) {
+        let (since, wait) = (Instant::now(), jittered(self.0.loader.config.poll_interval));
         while let Some(left) = wait.checked_sub(since.elapsed()) {
             std::thread::sleep(left.min(if self.0.tidy() { SLOWEST_TIDY } else { Duration::MAX }));
         }
     }
 
-    /// Tells any thread the bytes downloaded so far, and what the running download makes of that.
-    pub fn meter(&self) -> impl Fn() -> (u64, u64) + Send + Sync + use<> {
-        let uplink: Arc<Uplink> = self.0.uplink();
+    /// A function that tells any thread the bytes downloaded so far, and what they will be once
+    /// the running download is done.
+    pub fn download_meter(&self) -> impl Fn() -> (u64, u64) + Send + Sync + use<> {
+        let uplink = self.0.loader.uplink.clone();
         move || {
             (uplink.downloader.downloaded.load(Relaxed), uplink.downloader.expected.load(Relaxed))
         }
+    }
+}
+
+impl std::fmt::Debug for Sidecar {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Sidecar").field(&self.0.loader.uplink.store).finish()
     }
 }

@@ -22,6 +22,8 @@ pub struct ReplicaStatus {
     pub last_contact: Option<SystemTime>,
     /// Why the last attempt to follow failed. `None` once one has worked.
     pub last_error: Option<Error>,
+    /// How many attempts to follow have failed in this process.
+    pub failures: u64,
     /// All that was fetched since the start: log entries, manifests, patches and shards.
     pub bytes_downloaded: u64,
 }
@@ -35,6 +37,7 @@ impl ReplicaStatus {
             newest_seen: health.newest_seen.map(|version| version.0),
             last_contact: health.last_contact,
             last_error: health.last_error.clone(),
+            failures: health.failures,
             bytes_downloaded: uplink.downloader.downloaded.load(Relaxed),
         }
     }

@@ -8,7 +8,7 @@ use std::fs;
 
 use keyship_artifacts::manifest::ShardFile;
 use keyship_artifacts::{Digest, Result, paths};
-use keyship_store::folder::{self, Subset};
+use keyship_store::folder::{self, Subset, tag_lines};
 use keyship_store::local::{names_in, remove_unless_open};
 
 use super::cache::Writer;
@@ -60,6 +60,7 @@ impl Writer<'_> {
             let Some((manifest, _)) = cache.manifest(digest) else { return Ok(()) };
             needed.extend(manifest.parts().iter().map(|shard| shard.id()));
         }
+        tag_lines::remove_all_but(&cache.root, &needed);
         for id in digests_in(paths::SHARDS).filter(|id| !needed.contains(id)) {
             ShardFile::ALL
                 .into_iter()

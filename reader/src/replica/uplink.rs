@@ -1,4 +1,4 @@
-//! A replica's line to its store. Every wait here ends when the replica is dropped.
+//! A replica's line to its store. Every wait here ends when the replica is stopped.
 
 use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,11 +16,12 @@ use tokio::sync::watch;
 /// A decoded file with its bytes, which may hold more than this release knows of.
 pub(super) type Stored<T> = (T, Bytes);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Health {
     pub(super) newest_seen: Option<Version>,
     pub(super) last_contact: Option<SystemTime>,
     pub(super) last_error: Option<Error>,
+    pub(super) failures: u64,
 }
 
 pub(super) struct Uplink {
@@ -36,6 +37,15 @@ impl Uplink {
         Self { store, downloader, health: Mutex::default(), stopped: watch::Sender::default() }
     }
 
+    /// A line of its own for a forked child, which knows what its parent last saw.
+    pub(super) fn for_child(&self, bytes_per_second: u64) -> Self {
+        let own = Self::new(self.store.clone(), bytes_per_second);
+        if let Ok(health) = self.health.try_lock() {
+            *own.health() = Health { failures: 0, ..health.clone() };
+        }
+        own
+    }
+
     pub(super) fn health(&self) -> MutexGuard<'_, Health> {
         self.health.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -48,18 +58,29 @@ impl Uplink {
         *self.stopped.borrow()
     }
 
-    /// An error once the replica is dropped.
+    /// An error once the replica is stopped.
     pub(super) fn go_on(&self) -> Result<()> {
         if self.is_stopped() { Err(stopped()) } else { Ok(()) }
     }
 
-    /// Blocks until `future` is done or the replica is dropped.
+    /// Blocks until `future` is done or the replica is stopped.
     pub(super) fn wait<T>(&self, future: impl Future<Output = T>) -> Result<T> {
         let mut changes = self.stopped.subscribe();
         match block_on(select(pin!(changes.wait_for(|&is_stopped| is_stopped)), pin!(future))) {
             Either::Left(_) => Err(stopped()),
             Either::Right((output, _)) => Ok(output),
         }
+    }
+
+    /// As [`Uplink::wait`], but it gives up on the store after `patience`.
+    pub(super) fn wait_at_most<T>(
+        &self,
+        patience: Duration,
+        request: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        self.wait(async { tokio::time::timeout(patience, request).await })?.map_err(|_| {
+            Error::retry(format_args!("{}: no answer in {patience:?}; try again later", self.store))
+        })?
     }
 
     pub(super) fn sleep(&self, time: Duration) -> Result<()> {
@@ -99,5 +120,5 @@ impl Uplink {
 }
 
 fn stopped() -> Error {
-    Error::retry("the replica was dropped")
+    Error::retry("the replica was stopped; start another")
 }

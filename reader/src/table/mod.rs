@@ -31,11 +31,14 @@ use shards::Shards;
 use crate::key::Key;
 use crate::row::{ColumnHandle, ColumnRef, Row, Rows, links, many_rows_a_key};
 
-/// One version of a table. It never changes, is cheap to clone, and is shared freely by threads.
+/// One version of a table. It is cheap to clone, and is shared freely by threads.
 ///
 /// Opening reads two small files; each shard is mapped and verified on its first use. After
 /// that, [`Table::get`] takes no lock and allocates nothing, unless a long row is compressed or
 /// cached. While any clone lives, `keyship gc` and replicas leave the version's files alone.
+///
+/// Its rows stay the same unless another program writes to those files, which are mapped. So
+/// replace a table with `keyship build` or `keyship sync`, and not with `cp`.
 #[derive(Clone)]
 pub struct Table(pub(crate) Handle<Snapshot>);
 

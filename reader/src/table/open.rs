@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Error, Result, Version};
-use keyship_store::folder::{self, Access, Held};
+use keyship_store::folder::{self, Access, Held, MappedShard};
+use keyship_store::history::{HistoryEntry, history_in};
 
 use super::{Handle, HotRows, Shards, Snapshot, Table};
 
@@ -109,6 +110,9 @@ impl Table {
     /// What opening the folder again would give, if that is another version by now. This is how
     /// to follow a folder that `keyship sync --watch` keeps fresh. Hot keys are carried over.
     ///
+    /// It also gives this version anew if its files were replaced or written to, as when
+    /// `keyship sync` has mended one.
+    ///
     /// ```
     /// # let table = keyship_reader::Table::open("examples/airports")?;
     /// # let mut table = table;
@@ -122,11 +126,14 @@ impl Table {
     ///
     /// # Errors
     ///
-    /// As [`Table::open`]. This version stays as good as it was.
+    /// As [`Table::open`], and [`FetchAgain`](crate::ErrorKind::FetchAgain) if there is no other
+    /// version and a file of this one was changed and is damaged.
     pub fn reopen(&self) -> Result<Option<Table>> {
         let (path, options) = &self.0.origin;
         let newest = || folder::read_entry(path, folder::newest(path)?);
-        if options.version.is_some() || newest().is_ok_and(|entry| entry == self.0.held.entry) {
+        let is_current =
+            options.version.is_some() || newest().is_ok_and(|entry| entry == self.0.held.entry);
+        if is_current && !self.has_changed_files()? {
             return Ok(None);
         }
         let table = options.open(path)?;
@@ -136,13 +143,41 @@ impl Table {
     }
 
     /// Maps, loads and checks every shard now, so that no lookup has to, and makes its
-    /// [tag lines](Options::tag_lines), with which lookups are about twice as fast.
+    /// [tag lines](Options::tag_lines), with which lookups are about twice as fast. Calling it
+    /// again checks the files that have been touched since.
     ///
     /// # Errors
     ///
-    /// [`FetchAgain`](crate::ErrorKind::FetchAgain) if a file is damaged or gone.
+    /// [`FetchAgain`](crate::ErrorKind::FetchAgain) if a file is damaged or gone. A shard that was
+    /// changed under its map then gives no more rows; mend it, and [`reopen`](Table::reopen).
     pub fn warm(&self) -> Result<()> {
+        // Every shard is checked, even after one has failed.
+        let checks = self.shards().all_mapped().into_iter().map(MappedShard::check_touched_files);
+        Vec::from_iter(checks).into_iter().collect::<Result<()>>()?;
         self.shards().visit(&|shard| shard.check_all())?;
         self.shards().unfold_in_memory()
+    }
+
+    /// The newest `limit` versions that the folder has by now, newest first. A replica's folder
+    /// has only the versions that are in use.
+    ///
+    /// ```
+    /// let history = keyship_reader::Table::open("examples/airports")?.history(10)?;
+    /// assert_eq!((history[0].version, history[0].reason), (1, Some("build")));
+    /// # Ok::<(), keyship_reader::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the folder cannot be read, or has lost its newest log entry. Other damage shows in an
+    /// entry's [`state`](HistoryEntry::state).
+    pub fn history(&self, limit: usize) -> Result<Vec<HistoryEntry>> {
+        history_in(&self.shards().root, limit)
+    }
+
+    /// [`MappedShard::has_changed_files`], over every shard that has been used.
+    pub(crate) fn has_changed_files(&self) -> Result<bool> {
+        let answers = self.shards().all_mapped().into_iter().map(MappedShard::has_changed_files);
+        Vec::from_iter(answers).into_iter().try_fold(false, |any, changed| Ok(changed? || any))
     }
 }

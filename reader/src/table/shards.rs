@@ -89,12 +89,15 @@ impl Shards {
     pub(super) fn shard(&self, number: u32) -> Result<&Shard> {
         match self.slots[number as usize].get() {
             Some(mapped) => Ok(&mapped.shard),
-            None => self.map(number),
+            None => Ok(&self.map(number)?.shard),
         }
     }
 
     #[cold]
-    fn map(&self, number: u32) -> Result<&Shard> {
+    pub(super) fn map(&self, number: u32) -> Result<&MappedShard> {
+        if let Some(mapped) = self.slots[number as usize].get() {
+            return Ok(mapped);
+        }
         if !self.subset.contains(number) {
             return Err(Error::call(format_args!(
                 "{}: this replica does not hold shard {number}; ask one that does, or sync that shard too",
@@ -106,10 +109,10 @@ impl Shards {
         let scheme = Arc::clone(&self.schema.scheme);
         let mapped = MappedShard::open(scheme, number, info, &folder, self.access)?;
         if self.has_tag_lines {
-            tag_lines::load(&self.root, info.id(), &mapped.shard);
+            tag_lines::load(&self.root, info.id(), &mapped);
         }
         // Threads that get here together each map it, and all but one drop theirs.
-        Ok(&self.slots[number as usize].get_or_init(|| Box::new(mapped)).shard)
+        Ok(self.slots[number as usize].get_or_init(|| Box::new(mapped)))
     }
 
     /// The numbers of the shards that can be read here.
@@ -118,8 +121,15 @@ impl Shards {
     }
 
     /// The shards that have been used so far, with their numbers.
-    pub(super) fn mapped(&self) -> impl Iterator<Item = (u32, &Shard)> {
-        (0..).zip(&self.slots).filter_map(|(number, slot)| Some((number, &slot.get()?.shard)))
+    pub(super) fn mapped(&self) -> impl Iterator<Item = (u32, &MappedShard)> {
+        (0..).zip(&self.slots).filter_map(|(number, slot)| Some((number, &**slot.get()?)))
+    }
+
+    /// The same without their numbers, and with those of the attached tables.
+    pub(super) fn all_mapped(&self) -> Vec<&MappedShard> {
+        let indexes = self.indexes.iter().map(|(_, index)| index);
+        let attached = indexes.chain(self.links.iter().map(Arc::as_ref)).flat_map(Self::all_mapped);
+        self.mapped().map(|(_, mapped)| mapped).chain(attached).collect()
     }
 
     /// Maps and visits every shard that is held, here and in the attached tables.

@@ -4,9 +4,9 @@
 use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};
 
-use keyship_artifacts::shard::{Shard, TagLines};
+use keyship_artifacts::shard::TagLines;
 use keyship_artifacts::{Digest, Result};
-use keyship_store::folder::{Access, tag_lines};
+use keyship_store::folder::{Access, MappedShard, tag_lines};
 
 use super::Shards;
 
@@ -26,8 +26,8 @@ impl Shards {
         let unchanged = previous.mapped().filter(|(number, _)| {
             self.infos.get(*number as usize) == Some(&previous.infos[*number as usize])
         });
-        let lines = unchanged.filter(|_| self.has_tag_lines).filter_map(|(number, shard)| {
-            Some((self.infos[number as usize].id(), shard.tag_lines()?.clone()))
+        let lines = unchanged.filter(|_| self.has_tag_lines).filter_map(|(number, mapped)| {
+            Some((self.infos[number as usize].id(), mapped.tag_lines_in_memory()?.clone()))
         });
         let lines = lines.collect();
         *self.inherited_lines.lock().unwrap_or_else(PoisonError::into_inner) = lines;
@@ -44,22 +44,28 @@ impl Shards {
     /// Gives each shard that lacks them lines in a side file, which other processes then find.
     /// `go_on` is asked before each. Where a file cannot be written, the shard stays without.
     #[cfg(feature = "sync")]
-    #[expect(dead_code)]
-    pub(crate) fn unfold_to_side_files(&self, go_on: &dyn Fn() -> Result<()>) -> Result<()> {
-        for (id, shard) in self.without_tag_lines()? {
+    pub(crate) fn unfold_to_side_files(
+        &self,
+        go_on: &dyn Fn() -> Result<()>,
+        keep_loaded: bool,
+    ) -> Result<()> {
+        for (id, mapped) in self.without_tag_lines()? {
             go_on()?;
-            tag_lines::unfold_to_file(&self.root, id, shard)?;
+            tag_lines::unfold_to_file(&self.root, id, mapped)?;
+            if !keep_loaded {
+                mapped.release();
+            }
         }
         Ok(())
     }
 
     /// Maps the shards that are held, which finds their side files, and gives those with none.
-    fn without_tag_lines(&self) -> Result<Vec<(Digest, &Shard)>> {
+    fn without_tag_lines(&self) -> Result<Vec<(Digest, &MappedShard)>> {
         let mut shards = Vec::new();
         for number in self.held().filter(|_| self.has_tag_lines) {
-            let shard = self.shard(number)?;
-            if shard.tag_lines().is_none() {
-                shards.push((self.infos[number as usize].id(), shard));
+            let mapped = self.map(number)?;
+            if mapped.shard.tag_lines().is_none() {
+                shards.push((self.infos[number as usize].id(), mapped));
             }
         }
         Ok(shards)

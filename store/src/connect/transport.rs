@@ -4,7 +4,7 @@
 //! S3 echoes the whole request, session token included, in some of them.
 
 use std::error::Error as StdError;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::{fmt, io};
 
 use async_trait::async_trait;
@@ -21,6 +21,7 @@ use object_store::{ClientOptions, HeaderValue};
 use super::redirects::Redirecting;
 use super::replies::Expected;
 use crate::errors::{Refusal, innermost};
+use crate::fork::PerProcess;
 use crate::runtime::on_runtime;
 use crate::settings::{SHORTEST_SECRET, Settings, is_on};
 
@@ -57,7 +58,7 @@ impl Transport {
     }
 
     pub(super) fn client(&self, options: ClientOptions) -> HttpClient {
-        HttpClient::new(Service { transport: self.clone(), options, client: OnceLock::new() })
+        HttpClient::new(Service { transport: self.clone(), options, client: PerProcess::new() })
     }
 
     fn build_client(&self, options: &ClientOptions) -> Result<HttpClient, Box<dyn StdError>> {
@@ -108,12 +109,13 @@ struct Service {
     transport: Transport,
     options: ClientOptions,
     /// Made on first use, since loading the system's certificates takes milliseconds.
-    client: OnceLock<Result<HttpClient, Error>>,
+    /// A forked child must not share its pool of connections.
+    client: PerProcess<Result<HttpClient, Error>>,
 }
 
 impl Service {
     fn client(&self, request: &HttpRequest) -> Result<&HttpClient, HttpError> {
-        let client = self.client.get_or_init(|| {
+        let client = self.client.get_or_init(|_| {
             let connect = |options| self.transport.build_client(options);
             let without_certificates = self.options.clone().with_no_system_certificates(true);
             // Plain HTTP needs them only for a redirect, which a local server does not send.

@@ -15,4 +15,4 @@ pub use map::Access;
 pub use shard::{MappedShard, load_scheme};
 pub use sink::FolderSink;
 pub use subset::Subset;
-pub use versions::{Held, hint, hold, hold_entry, newest, read_entry, read_small, versions};
+pub use versions::{Held, hint, hold, hold_entry, newest, read_entry, read_manifest, versions};

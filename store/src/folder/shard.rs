@@ -1,14 +1,14 @@
 //! A shard whose files are in a local folder.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use keyship_artifacts::manifest::{Plan, ShardFile, ShardInfo};
 use keyship_artifacts::patch::Cursor;
-use keyship_artifacts::shard::{Directory, Entry, Scheme, Shard};
-use keyship_artifacts::{FileInfo, Result};
+use keyship_artifacts::shard::{Directory, Entry, Scheme, Shard, TagLines};
+use keyship_artifacts::{ErrorKind, FileInfo, Result};
 
-use super::map::{self, Access, Map};
+use super::map::{Access, LoadedFile};
 
 /// How much of a shard a pass over it keeps in the process.
 const RESIDENT_BYTES: usize = 4 << 20;
@@ -16,9 +16,9 @@ const RESIDENT_BYTES: usize = 4 << 20;
 /// The scheme of `plan`, whose codebook, if it has one, is in the shard folder `codebook`.
 pub fn load_scheme(plan: Plan, codebook: Option<&Path>) -> Result<Arc<Scheme>> {
     let path = codebook.unwrap_or(Path::new("")).join(ShardFile::Meta.name());
-    let stored =
-        plan.codebook.as_ref().map(|info| map::load(&path, info.meta.bytes, Access::Sequential));
-    let (bytes, _) = stored.transpose()?.unwrap_or_default();
+    let load = |info: &ShardInfo| LoadedFile::open(path.clone(), info.meta, Access::Sequential);
+    let bytes =
+        plan.codebook.as_ref().map(load).transpose()?.map(|file| file.bytes).unwrap_or_default();
     Scheme::new(plan, &bytes, &path.display()).map(Arc::new)
 }
 
@@ -26,7 +26,9 @@ pub fn load_scheme(plan: Plan, codebook: Option<&Path>) -> Result<Arc<Scheme>> {
 pub struct MappedShard {
     /// Its directory and its rows.
     pub shard: Shard,
-    maps: Vec<Map>,
+    files: Vec<LoadedFile>,
+    /// The file that its tag lines are in, if any.
+    pub(super) side_file: OnceLock<LoadedFile>,
 }
 
 impl MappedShard {
@@ -38,24 +40,66 @@ impl MappedShard {
         folder: &Path,
         access: Access,
     ) -> Result<Self> {
-        let mut maps = Vec::new();
+        let mut files = Vec::new();
         let mut load = |file: ShardFile, stored: FileInfo| {
             // All but the data is read whole, to be verified.
             let is_whole = access == Access::Paged && file != ShardFile::Data;
             let access = if is_whole { Access::Sequential } else { access };
-            let (bytes, map) = map::load(&folder.join(file.name()), stored.bytes, access)?;
-            maps.extend(map);
+            let loaded = LoadedFile::open(folder.join(file.name()), stored, access)?;
+            let bytes = loaded.bytes.clone();
+            files.push(loaded);
             Ok(bytes)
         };
         let directory =
             Directory::open(scheme, number, info, folder.display().to_string(), &mut load)?;
         let data = info.data.map(|stored| load(ShardFile::Data, stored)).transpose()?;
-        Ok(Self { shard: Shard::new(directory, data.unwrap_or_default())?, maps })
+        Ok(Self {
+            shard: Shard::new(directory, data.unwrap_or_default())?,
+            files,
+            side_file: OnceLock::new(),
+        })
+    }
+
+    /// Its tag lines, unless they are in a side file.
+    pub fn tag_lines_in_memory(&self) -> Option<&TagLines> {
+        self.shard.tag_lines().filter(|_| self.side_file.get().is_none())
+    }
+
+    /// A small side file was copied into memory, where what happens to it does not matter.
+    fn watched_files(&self) -> impl Iterator<Item = &LoadedFile> {
+        self.files.iter().chain(self.side_file.get().filter(|file| file.is_mapped()))
+    }
+
+    /// Verifies again each file that was touched since it was loaded. If one is damaged under its
+    /// map, no more rows are read from this shard. When nothing happened, it costs a `stat` a file.
+    pub fn check_touched_files(&self) -> Result<()> {
+        let checks = self.watched_files().map(|file| {
+            file.check_if_touched().inspect_err(|error| {
+                if file.is_mapped() && error.kind() == ErrorKind::FetchAgain {
+                    self.shard.condemn();
+                }
+            })
+        });
+        // Every file is checked, since a later one may be the one that is mapped.
+        Vec::from_iter(checks).into_iter().collect()
+    }
+
+    /// Whether the folder has sound files for the shard, and they are no longer what was loaded.
+    /// It is an error if they were changed and are not sound.
+    pub fn has_changed_files(&self) -> Result<bool> {
+        let mut has_changed = self.check_touched_files().is_err() || self.shard.is_condemned();
+        for file in &self.files {
+            has_changed |= file.is_rewritten()?;
+        }
+        if has_changed {
+            self.files.iter().try_for_each(LoadedFile::verify_path)?;
+        }
+        Ok(has_changed)
     }
 
     /// Takes the shard's pages out of the process, so that they do not count as its memory.
     pub fn release(&self) {
-        self.maps.iter().for_each(Map::release);
+        self.watched_files().for_each(LoadedFile::release);
     }
 
     /// Every entry by rank, with only a few megabytes resident at a time.

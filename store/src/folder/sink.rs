@@ -8,6 +8,8 @@ use keyship_artifacts::Error;
 use keyship_artifacts::manifest::ShardFile;
 use keyship_artifacts::shard::{ShardSink, Spool};
 
+use crate::local::make_read_only;
+
 /// The folder, and the file that is being written.
 pub struct FolderSink {
     folder: PathBuf,
@@ -25,7 +27,12 @@ impl ShardSink for FolderSink {
     fn append(&mut self, file: ShardFile, bytes: &[u8]) -> io::Result<()> {
         let (_, open) = match &mut self.open {
             Some(open) if open.0 == file => open,
-            other => other.insert((file, File::create_new(self.folder.join(file.name()))?)),
+            other => {
+                let path = self.folder.join(file.name());
+                let created = File::create_new(&path)?;
+                make_read_only(&path);
+                other.insert((file, created))
+            }
         };
         open.write_all(bytes)
     }

@@ -4,11 +4,14 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::Path;
 
+use bytes::Bytes;
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
-use keyship_artifacts::{Error, ErrorKind, Result, Version, paths};
+use keyship_artifacts::{Digest, Error, ErrorKind, Result, Version, paths};
 
 use super::subset::Subset;
+use crate::fork::ProcessFile;
+use crate::local::{failed_at, if_present};
 use crate::newest::{MAX_HINT_BYTES, find_blocking, parse_hint};
 
 /// A version whose manifest is locked. Clean-up in any process leaves its files alone.
@@ -17,7 +20,20 @@ pub struct Held {
     pub entry: LogEntry,
     /// The shards of it that the folder has.
     pub subset: Subset,
-    _lock: File,
+    lock: ManifestLock,
+}
+
+enum ManifestLock {
+    Inheritable(File),
+    OfThisProcess { _file: ProcessFile },
+}
+
+impl Held {
+    /// The same, except that a forked child does not hold the version too.
+    pub fn for_this_process_only(self) -> Self {
+        let ManifestLock::Inheritable(file) = self.lock else { return self };
+        Self { lock: ManifestLock::OfThisProcess { _file: file.into() }, ..self }
+    }
 }
 
 /// Opens `wanted`, or else the newest version.
@@ -89,6 +105,16 @@ pub fn read_entry(root: &Path, version: Version) -> Result<LogEntry> {
     LogEntry::decode(&read_small(&file, &path)?, version, &path.display())
 }
 
+/// The manifest `digest` with its bytes, or `None` if it is not there.
+pub fn read_manifest(root: &Path, digest: Digest) -> Result<Option<(Manifest, Bytes)>> {
+    let path = root.join(paths::manifest(digest));
+    let Some(file) = if_present(File::open(&path)).map_err(failed_at(&path))? else {
+        return Ok(None);
+    };
+    let bytes = read_small(&file, &path)?;
+    Ok(Some((Manifest::decode(&bytes, digest, &path.display())?, bytes.into())))
+}
+
 fn hold_version(root: &Path, version: Version, if_missing: &str) -> Result<(Held, Manifest)> {
     hold_entry(root, read_entry(root, version)?, if_missing)
 }
@@ -113,11 +139,11 @@ pub fn hold_entry(root: &Path, entry: LogEntry, if_missing: &str) -> Result<(Hel
     }
     let manifest = Manifest::decode(&read_small(&file, &path)?, entry.manifest, &path.display())?;
     let subset = Subset::read(root, entry.manifest)?;
-    Ok((Held { entry, subset, _lock: file }, manifest))
+    Ok((Held { entry, subset, lock: ManifestLock::Inheritable(file) }, manifest))
 }
 
 /// All of a log entry or a manifest, which errors call `path`.
-pub fn read_small(mut file: &File, path: &Path) -> Result<Vec<u8>> {
+fn read_small(mut file: &File, path: &Path) -> Result<Vec<u8>> {
     let failed = |error| Error::io(path.display(), &error);
     let size = file.metadata().map_err(failed)?.len();
     if size > MAX_MANIFEST_BYTES {

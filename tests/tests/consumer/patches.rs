@@ -83,7 +83,7 @@ fn a_missing_damaged_or_misplaced_patch_costs_only_its_own_shard() {
     damage_byte(&files[1], 70);
     let mut other = std::fs::read(&files[3]).unwrap();
     other.resize(files[2].metadata().unwrap().len() as usize, 0);
-    std::fs::write(&files[2], other).unwrap();
+    keyship_tests::faults::overwrite(&files[2], other);
     assert_eq!(patches_and_shards(&sync(&origin)), (4, 3));
 }
 

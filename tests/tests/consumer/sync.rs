@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use keyship_reader::Table;
 use keyship_tests::Run;
-use keyship_tests::faults::damage_byte;
+use keyship_tests::faults::{damage_byte, overwrite};
 use keyship_tests::s3::Fault;
 use serde_json::Value;
 
@@ -158,7 +158,7 @@ fn any_file_of_a_replica_that_is_flipped_cut_or_gone_is_mended() {
     for (bytes, file) in sound.iter().filter(|(bytes, _)| !bytes.is_empty()) {
         let harms: [&dyn Fn(); 3] = [
             &|| damage_byte(file, bytes.len() / 2),
-            &|| fs::write(file, &bytes[..bytes.len() / 2]).unwrap(),
+            &|| overwrite(file, &bytes[..bytes.len() / 2]),
             &|| fs::remove_file(file).unwrap(),
         ];
         for (nth, harm) in harms.into_iter().enumerate() {

@@ -7,6 +7,7 @@ use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Manifest, ShardFile, ShardInfo};
 use keyship_artifacts::{Version, paths};
 use keyship_tests::Sandbox;
+use keyship_tests::faults::overwrite;
 
 pub(crate) const KEYS: usize = 24;
 pub(crate) const BUILD: &str =
@@ -139,7 +140,7 @@ impl Fixture {
             }
             Damage::Remove => return fs::remove_file(path).unwrap(),
         }
-        fs::write(path, bytes).unwrap();
+        overwrite(path, bytes);
     }
 
     /// Makes `t` what it was before any damage and any command.
@@ -153,6 +154,7 @@ impl Fixture {
         }
         for (name, bytes) in &self.files {
             if fs::read(root.join(name)).ok().as_ref() != Some(bytes) {
+                fs::remove_file(root.join(name)).ok();
                 self.sandbox.write(&format!("t/{name}"), bytes);
             }
         }

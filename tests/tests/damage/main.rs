@@ -4,3 +4,4 @@
 mod commands;
 mod fixture;
 mod reader;
+mod side_files;

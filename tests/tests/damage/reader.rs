@@ -1,6 +1,6 @@
 //! Each call of the reader, on each kind of damage to each file.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
@@ -9,6 +9,7 @@ use keyship_artifacts::{Digest, Version, paths};
 use keyship_reader::internal::{Access, MappedShard, load_scheme, patch};
 use keyship_reader::{Error, ErrorKind, Remote, Result, Row, Table};
 use keyship_tests::Sandbox;
+use keyship_tests::faults::{force_open, overwrite};
 
 use crate::fixture::{DAMAGES, Fixture, KEYS, row};
 
@@ -100,7 +101,7 @@ async fn ask_remote(root: &Path, file: &str) {
 
 /// Calls `check` with each byte of the file at `path` changed in turn.
 fn flip_each(path: &Path, positions: impl Iterator<Item = usize>, mut check: impl FnMut(usize)) {
-    let (bytes, file) = (fs::read(path).unwrap(), File::options().write(true).open(path).unwrap());
+    let (bytes, file) = (fs::read(path).unwrap(), force_open(path));
     for at in positions {
         file.write_all_at(&[bytes[at] ^ 1 << (at % 8)], at as u64).unwrap();
         check(at);
@@ -211,7 +212,7 @@ fn a_forged_name_cannot_lead_a_reader_outside_the_folder() {
         let entry = LogEntry { manifest: Digest::of(forged.as_bytes()), ..entry.clone() };
         let file = paths::manifest(entry.manifest);
         sandbox.write(&format!("t/{file}"), forged);
-        sandbox.write(&format!("t/{}", paths::log_entry(Version(2))), entry.encode());
+        overwrite(sandbox.path("t").join(paths::log_entry(Version(2))), entry.encode());
         assert!(Table::open(sandbox.path("t")).unwrap_err().to_string().contains(&file));
         for line in ["scan t", "verify t", "sync t replica"] {
             sandbox.run(line).fails(&[&file, "damaged"]);
@@ -225,7 +226,7 @@ fn a_file_that_has_grown_huge_is_refused_without_being_read() {
     let root = fixture.sandbox.path("t");
     for file in fixture.one_of_each() {
         // A hole, which takes no room on disk but more memory than there is.
-        File::options().write(true).open(root.join(&file)).unwrap().set_len(1 << 40).unwrap();
+        force_open(root.join(&file)).set_len(1 << 40).unwrap();
         ask_table(&root, &file);
         let run = fixture.sandbox.run("verify t");
         if file != paths::LATEST {

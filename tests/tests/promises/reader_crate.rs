@@ -171,3 +171,33 @@ fn a_remote_keeps_its_calls_and_its_futures_can_be_spawned() -> Result<()> {
     assert!(remote.created() <= SystemTime::now() && remote.hot_stats().is_some());
     Ok(())
 }
+
+#[test]
+fn a_replica_keeps_its_ways_to_start_and_stop_and_a_table_its_history() -> Result<()> {
+    use keyship_reader::{HistoryEntry, Sidecar, StartingReplica, VersionState};
+
+    let sandbox = people();
+    let builder = || Replica::builder(sandbox.path("t"), sandbox.path("cache")).tag_lines(true);
+    let mut sidecar: Sidecar = sent(builder().poll_interval(Duration::ZERO).sidecar()?);
+    let (meter, table) = (sidecar.download_meter(), sidecar.sync()?.unwrap());
+    sidecar.wait_for_next_poll();
+    assert!(sidecar.sync()?.is_none() && meter() > (0_u64, 0_u64));
+
+    let starting: StartingReplica = sent(builder().start_in_background()?);
+    let replica: Replica = starting.wait(Duration::MAX)?.unwrap();
+    let history: Vec<HistoryEntry> = shared(replica.history(10_usize)?);
+    assert_eq!(history, table.history(10_usize)?);
+    let HistoryEntry { version, digest, created, reason, rollback_to, held, .. } =
+        history[0].clone();
+    assert_eq!((version, created, reason), (1_u64, Some(table.created()), Some("build")));
+    assert_eq!(
+        (rollback_to, held, digest.map(|it: String| it.len())),
+        (None::<u64>, false, Some(32))
+    );
+    let HistoryEntry { state, rows, bytes, .. } = history[0];
+    assert!((state, rows) == (VersionState::Available, Some(1_u64)) && bytes > Some(0_u64));
+    replica.stop();
+    assert_eq!(replica.status().failures, 0_u64);
+    sandbox.run("sync t other --no-tag-lines").ok();
+    Ok(())
+}
