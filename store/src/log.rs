@@ -41,11 +41,6 @@ impl Store {
         newest::find(|| self.hint(), |hint| self.end_from(hint), |path| self.place(path)).await
     }
 
-    /// [`Store::latest`].
-    pub async fn checked_latest(&self) -> Result<Option<Version>> {
-        self.latest().await
-    }
-
     /// The highest version that has an entry, even if a higher one has lost its own.
     pub async fn end_of_log(&self) -> Result<Option<Version>> {
         let has_looked = self.0.newest_seen.load(Relaxed) > 0 && !self.is_web();

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::objects::make_read_only;
 use keyship_artifacts::log::{LogEntry, Reason};
 use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
 use keyship_artifacts::{Digest, Error, FORMAT, Result, Version, paths};
 use keyship_store::Store;
+use keyship_store::local::make_read_only;
 
 use super::lease::Lease;
 use super::lost::{highest_used, is_damage};

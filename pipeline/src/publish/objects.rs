@@ -102,11 +102,3 @@ impl<'a> FileSizes<'a> {
         }
     }
 }
-
-/// So that a stray `cp` cannot change the file under a map. A file system may refuse.
-pub(super) fn make_read_only(file: &Path) {
-    if let Ok(mut permissions) = file.metadata().map(|found| found.permissions()) {
-        permissions.set_readonly(true);
-        std::fs::set_permissions(file, permissions).ok();
-    }
-}

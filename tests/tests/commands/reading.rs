@@ -103,7 +103,7 @@ fn verify_names_every_damaged_file() {
     sandbox.run("build in.csv --key shop --to t").ok();
     sandbox.run("verify t").ok();
     let files = sandbox.files("t/shards");
-    std::fs::write(&files[0], "other").unwrap();
+    keyship_tests::faults::overwrite(&files[0], "other");
     std::fs::remove_file(&files[1]).unwrap();
     sandbox.run("verify t").fails(&["data.bin", "index.bin", "2 faults"]);
 }

@@ -189,7 +189,8 @@ fn a_repair_mends_any_file_of_the_newest_version() {
 fn a_file_that_was_cut_short_is_put_again_without_a_repair() {
     on_disk_and_s3(|store, dir| {
         build(store, &["whole"]).unwrap();
-        fs::write(dir.join(paths::shard_file(shard("whole").id(), ShardFile::Data)), "wh").unwrap();
+        let data = dir.join(paths::shard_file(shard("whole").id(), ShardFile::Data));
+        keyship_tests::faults::overwrite(data, "wh");
         assert!(matches!(build(store, &["whole"]), Ok(Outcome::Unchanged(_))));
         assert_eq!(read(store, None).unwrap(), ["whole"]);
     });

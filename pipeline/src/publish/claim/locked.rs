@@ -6,6 +6,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use keyship_artifacts::{Digest, Result, paths};
+use keyship_store::fork::ProcessFile;
 use keyship_store::local::{failed_at, if_present, names_in};
 
 use super::{ClaimSurvey, Claimant, DeadClaim, lines_of};
@@ -15,7 +16,7 @@ pub(super) struct LockedClaim {
     table: PathBuf,
     name: String,
     path: PathBuf,
-    file: File,
+    file: ProcessFile,
 }
 
 impl LockedClaim {
@@ -24,7 +25,8 @@ impl LockedClaim {
         loop {
             let name = random_id()?.to_string();
             let path = folder.join(&name);
-            let file = make_in(&folder, || File::options().append(true).create(true).open(&path))?;
+            let open = || File::options().append(true).create(true).open(&path);
+            let file = make_in(&folder, || ProcessFile::open(open))?;
             // Where there are no locks, others cannot take one either, and count us as live.
             file.lock().ok();
             // Until it was locked, gc could take it for a dead process's.

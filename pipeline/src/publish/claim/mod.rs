@@ -18,6 +18,7 @@ use std::pin::pin;
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Error, Result, paths};
 use keyship_store::Store;
+use keyship_store::fork::ProcessFile;
 
 use self::locked::LockedClaim;
 pub(super) use self::locked::{lock_all_names, lock_version};
@@ -51,7 +52,7 @@ enum ClaimKind {
     /// It names nothing, and lasts while the file is open.
     LockOnly {
         table: PathBuf,
-        _lock: File,
+        _lock: ProcessFile,
     },
 }
 
@@ -86,7 +87,7 @@ impl Claim {
     pub(super) fn of_lock(store: &Store, table: &Path, lock: File) -> Self {
         Self {
             store: store.clone(),
-            kind: ClaimKind::LockOnly { table: table.into(), _lock: lock },
+            kind: ClaimKind::LockOnly { table: table.into(), _lock: lock.into() },
         }
     }
 

@@ -6,9 +6,7 @@ use std::io;
 use std::path::Path;
 
 use keyship_artifacts::{Result, paths};
-use keyship_store::local::{failed_at, names_in, sync_dir};
-
-use crate::publish::objects::make_read_only;
+use keyship_store::local::{failed_at, make_read_only, names_in, sync_dir};
 
 /// Moves the files `names` from the folder `staged` to the folder `target`, in their order.
 pub(super) fn put_files(staged: &Path, names: &[&str], target: &Path) -> Result<()> {
