@@ -1,6 +1,6 @@
 //! A store that is open and warm, and the rounds in which such stores take turns.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Barrier;
 use std::thread;
 use std::time::Duration;
@@ -84,6 +84,11 @@ impl Contender<'_> {
             self.folder.iter().try_for_each(|folder| pages::advise(folder, Advice::Populate))?;
         }
         Ok(())
+    }
+
+    /// Its files, unless it has none or they are another contender's.
+    pub fn own_files(&self) -> Option<&Path> {
+        self.folder.as_deref().filter(|_| !self.peer.shares_files())
     }
 
     pub fn batches(&self) -> bool {

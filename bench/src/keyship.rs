@@ -52,6 +52,15 @@ impl Keyship {
         Ok(folder)
     }
 
+    /// A folder that `keyship sync` has filled from `table`, kept as long as that is.
+    pub fn synced(&self, workload: &Workload, table: &Path) -> Result<PathBuf> {
+        let folder = table.with_extension("synced");
+        cache::keep(&folder, &format!("{} {:x}", workload.recipe, self.fingerprint), |folder| {
+            process::run(self.command("sync").arg(table).arg(folder)).map(drop)
+        })?;
+        Ok(folder)
+    }
+
     /// What `keyship info --json` says of `table`.
     pub fn info(&self, table: &Path) -> Result<Value> {
         process::run(self.command("info").arg(table).arg("--json"))?.json()

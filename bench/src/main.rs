@@ -1,4 +1,4 @@
-//! keyship beside its peers. `docs/performance.md` holds the method and the current figures.
+//! keyship beside its peers. `docs/benchmarks.md` holds the method and the current figures.
 //!
 //! A suite is a function that fills a [`report::Report`]; [`suites::ALL`] lists them. Linux only.
 
@@ -68,6 +68,7 @@ fn run(options: Options) -> Result<bool> {
         }
         reports.push(report);
     }
+    println!("## Where a peer wins\n\n{}", markdown::peer_wins(&reports));
     println!("## Targets\n\n{}", markdown::targets(&reports));
     for report in &reports {
         eprintln!("{}: {:.0} s, {} failed", report.suite, report.seconds, report.failures.len());

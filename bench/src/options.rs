@@ -11,7 +11,7 @@ use clap::{Parser, ValueEnum};
 
 use crate::{suites, workloads};
 
-/// Measures keyship beside its peers. A whole full-size suite rewrites docs/performance.md.
+/// Measures keyship beside its peers. A whole full-size suite rewrites docs/benchmarks.md.
 #[derive(Parser)]
 pub struct Options {
     /// How many rows, and how long each measurement lasts.
@@ -23,7 +23,8 @@ pub struct Options {
     /// Use only these workloads.
     #[arg(long, value_delimiter = ',', value_parser = OneOf::new(workloads::NAMES))]
     pub workloads: Vec<String>,
-    /// Measure only these: keyship, keyship-compact, keyship-sparse, tinycdb, sparkey, lmdb, sqlite,
+    /// Measure only these: keyship, keyship-synced, keyship-trie, keyship-compact,
+    /// keyship-sparse, tinycdb, sparkey, lmdb, sqlite,
     /// rocksdb, rocksdb-snappy, hashmap, ptr_hash, floor, duckdb, copy, zstd, rsync.
     #[arg(long, value_delimiter = ',')]
     pub peers: Vec<String>,
@@ -42,7 +43,7 @@ pub struct Options {
     /// Write the results into this page and a chart beside it, whatever the size and selection.
     #[arg(long, value_name = "PAGE")]
     pub docs: Option<PathBuf>,
-    /// Leave docs/performance.md as it is.
+    /// Leave docs/benchmarks.md as it is.
     #[arg(long, conflicts_with_all = ["docs", "redraw"])]
     pub no_docs: bool,
     /// Measure nothing: make the inputs and the peers' stores.
@@ -96,7 +97,7 @@ impl Options {
     }
 
     pub fn page(&self) -> PathBuf {
-        self.docs.clone().unwrap_or_else(|| repository().join("docs/performance.md"))
+        self.docs.clone().unwrap_or_else(|| repository().join("docs/benchmarks.md"))
     }
 
     pub fn rewrites_page(&self) -> bool {

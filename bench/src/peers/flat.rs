@@ -15,7 +15,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Files, Form, Opened, value_if};
 use crate::timing::{BATCH, Reader};
-use crate::workloads::{ABSENT, ITEM_BYTES, Kind, Probe, Workload, fingerprint};
+use crate::workloads::{
+    ABSENT, DIMENSIONS, FEATURES, ITEM_BYTES, Kind, Probe, Workload, fingerprint,
+};
 
 /// What it is given is random already, for which its docs advise no further hash.
 type Function = DefaultPtrHash<NoHash, u64>;
@@ -37,6 +39,8 @@ fn width(kind: Kind) -> Option<usize> {
     match kind {
         Kind::Integer => Some(8),
         Kind::Item => Some(ITEM_BYTES),
+        Kind::Features => Some(4 * FEATURES.len()),
+        Kind::Embedding => Some(4 * DIMENSIONS),
         Kind::Text | Kind::Items => None,
     }
 }

@@ -1,11 +1,12 @@
-//! The least that a lookup can cost: hash the key, then read its row at an address known
-//! beforehand, in huge pages as large as the raw data. It is told where each probe's row is, so
+//! The least that a lookup can cost: hash the key, then load all lines of its row at once, from an
+//! address known beforehand, in huge pages as large as the raw data. It is told where each probe's row is, so
 //! it answers only those hits.
 
 use std::hint::black_box;
 use std::sync::Arc;
 
 use anyhow::Result;
+use keyship_artifacts::cpu::prefetch;
 use memmap2::{Advice, MmapMut};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -56,6 +57,9 @@ impl Reader for Arc<Rows> {
     fn get(&mut self, Probe { key, position, .. }: Probe) -> Result<u64> {
         let (start, end) = self.places[position];
         let row = &self.memory[start + (xxh3_64(key) & self.zero) as usize..end];
+        for line in (64..row.len()).step_by(64).chain([row.len() - 1]) {
+            prefetch(row, line as u64);
+        }
         Ok(super::value_if(key, row).map_or(ABSENT, fingerprint))
     }
 }

@@ -68,6 +68,8 @@ pub fn lineup_of(
     let peer = |name, form| Peer { name, role: Role::Peer, form };
     let mut all = vec![
         Peer::keyship("keyship", &[]),
+        Peer::keyship("keyship", &[]).through("keyship-synced", Access::Synced),
+        Peer::keyship("keyship", &[]).through("keyship-trie", Access::Trie),
         Peer::keyship("keyship-compact", &["--index", "compact"]),
         Peer::keyship("keyship-sparse", &["--index", "sparse"]),
         peer("tinycdb", tinycdb::form()),
@@ -105,9 +107,11 @@ fn is_usual(peer: &str, workload: &str, size: Size) -> bool {
     match (peer, workload) {
         (_, _) if size == Size::Tiny => true,
         ("keyship-sparse", _) => false,
+        ("keyship-synced" | "keyship-trie", _) => matches!(workload, "ids" | "urls" | "contents"),
         ("keyship-compact", _) => matches!(workload, "ids" | "urls"),
         // Nothing else has keys that compress.
         ("rocksdb-snappy", _) => workload == "contents",
+        ("sqlite" | "rocksdb" | "hashmap", "features" | "embeddings") => false,
         // These take 2 GB a store, so they get the kinds of store that the post compared.
         (_, "hash-items" | "item-hash") if size == Size::Full => {
             matches!(peer, "keyship" | "tinycdb" | "sqlite" | "rocksdb" | "floor")
@@ -135,6 +139,10 @@ impl Peer {
         Self { name, ..self }
     }
 
+    pub fn shares_files(&self) -> bool {
+        matches!(self.form, Form::Keyship { access: Access::Trie, .. })
+    }
+
     pub fn has_files(&self) -> bool {
         matches!(self.form, Form::Keyship { .. } | Form::Files(_))
     }
@@ -142,9 +150,13 @@ impl Peer {
     /// The folder that holds `workload` in this store, filled on first use.
     pub fn files(&self, bench: &Bench, workload: &Workload) -> Result<Option<PathBuf>> {
         match &self.form {
-            Form::Keyship { folder, flags, .. } => {
+            Form::Keyship { folder, flags, access } => {
                 let flags: Vec<_> = flags.iter().map(String::as_str).collect();
-                bench.keyship()?.table(workload, folder, &flags).map(Some)
+                let table = bench.keyship()?.table(workload, folder, &flags)?;
+                match access {
+                    Access::Synced => bench.keyship()?.synced(workload, &table).map(Some),
+                    _ => Ok(Some(table)),
+                }
             }
             Form::Files(files) => {
                 let folder = workload.folder.join(self.name);

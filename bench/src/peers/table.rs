@@ -15,6 +15,10 @@ pub enum Access {
     Usual,
     /// With `huge_pages(false)`.
     Paged,
+    /// With `tag_lines(false)`, which is as a table is before `warm`.
+    Trie,
+    /// From the folder that `keyship sync` keeps, with its tag lines in side files.
+    Synced,
     /// The value is a link, which is followed to the key that it stands for.
     Link,
     /// The row is found by its value, which is an integer.
@@ -22,7 +26,8 @@ pub enum Access {
 }
 
 pub(super) fn open(workload: &Workload, folder: &Path, access: Access) -> Opened {
-    let table = Table::options().huge_pages(access != Access::Paged).open(folder)?;
+    let options = Table::options().huge_pages(access != Access::Paged);
+    let table = options.tag_lines(access != Access::Trie).open(folder)?;
     let value = table.column("value")?;
     Ok(match (access, workload.key, workload.value) {
         (Access::Link, ..) => Box::new(Keyed::<_, false>(table, Link(value))),
@@ -30,6 +35,7 @@ pub(super) fn open(workload: &Workload, folder: &Path, access: Access) -> Opened
         (_, Kind::Integer, Kind::Items) => {
             Box::new(Keyed::<_, true>(table, List(value, Vec::new())))
         }
+        (_, _, Kind::Embedding) => Box::new(Keyed::<_, true>(table, Floats(value))),
         (_, Kind::Integer, _) => Box::new(Keyed::<_, true>(table, Bytes)),
         _ => Box::new(Keyed::<_, false>(table, Bytes)),
     })
@@ -69,6 +75,17 @@ impl Read for List {
             self.1.extend_from_slice(item);
         }
         Ok(fingerprint(&self.1))
+    }
+}
+
+/// Copies a list into a `Vec<f32>`.
+#[derive(Clone)]
+struct Floats(ColumnHandle);
+
+impl Read for Floats {
+    #[inline(always)]
+    fn fingerprint(&mut self, row: &Row) -> Result<u64> {
+        Ok(fingerprint(bytemuck::cast_slice(&row.get::<Vec<f32>>(&self.0)?)))
     }
 }
 

@@ -15,7 +15,8 @@ struct Panel<'a> {
     bars: Vec<(&'a str, Role, f64)>,
 }
 
-pub fn draw(reports: &[Report]) -> String {
+/// `None` if there is nothing to draw.
+pub fn draw(reports: &[Report]) -> Option<String> {
     let tables = reports.iter().flat_map(|report| &report.tables);
     let panels = tables.flat_map(|table| table.charted.iter().map(move |name| panel(table, name)));
     let panels: Vec<_> = panels.filter(|panel| !panel.bars.is_empty()).collect();
@@ -27,12 +28,13 @@ pub fn draw(reports: &[Report]) -> String {
         }
         top += LINE * (3 + across.iter().map(|panel| panel.bars.len()).max().unwrap_or(0));
     }
-    format!(
+    let svg = format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {} {top}\" font-size=\"11\" \
          font-family=\"sans-serif\" fill=\"#222\">\n\
          <rect width=\"100%\" height=\"100%\" fill=\"#fff\"/>\n{body}</svg>\n",
         PANELS_ACROSS * PANEL_WIDTH
-    )
+    );
+    (!panels.is_empty()).then_some(svg)
 }
 
 fn panel<'a>(table: &'a Table, column: &'a str) -> Panel<'a> {

@@ -8,30 +8,21 @@ use anyhow::{Context, Result, ensure};
 use super::{Report, chart, markdown};
 use crate::suites;
 
-/// Rewrites `page`, and the chart beside it, from the reports saved in `results`.
+/// Rewrites the parts of `page` whose suites have a report in `results`, and the chart beside it.
 pub fn rewrite(page: &Path, results: &Path) -> Result<()> {
     let mut text = if page.exists() { fs::read_to_string(page)? } else { String::new() };
-    let (mut reports, mut absent) = (Vec::new(), Vec::new());
+    let mut reports = Vec::new();
     for suite in suites::ALL {
-        let Some(report) = Report::load(results, suite.name)? else {
-            absent.push(suite.name);
-            continue;
-        };
-        place(&mut text, suite.name, suite.title, &markdown::section(&report))?;
+        let Some(report) = Report::load(results, suite.name)? else { continue };
+        let body = format!("{}\n{}", markdown::setting(&report), markdown::section(&report));
+        place(&mut text, suite.name, suite.title, &body)?;
         reports.push(report);
     }
     ensure!(!reports.is_empty(), "{} holds no results; run this size first", results.display());
-    let mut targets = markdown::targets(&reports);
-    if !absent.is_empty() {
-        targets += &format!("\nSuites that were not run: {}.\n", absent.join(", "));
+    if let Some(drawn) = chart::draw(&reports) {
+        let chart = page.with_extension("svg");
+        fs::write(&chart, drawn).with_context(|| chart.display().to_string())?;
     }
-    let chart = page.with_extension("svg");
-    let name = chart.file_name().unwrap_or_default().display();
-    place(&mut text, "chart", "Chart", &format!("![keyship beside its peers]({name})\n"))?;
-    place(&mut text, "hardware", "Hardware", &markdown::settings(&reports))?;
-    place(&mut text, "targets", "Targets", &targets)?;
-    place(&mut text, "peer-wins", "Where a peer wins", &markdown::peer_wins(&reports))?;
-    fs::write(&chart, chart::draw(&reports)).with_context(|| chart.display().to_string())?;
     fs::write(page, text).with_context(|| page.display().to_string())
 }
 

@@ -1,6 +1,7 @@
 //! Reports as Markdown, aligned so that a terminal shows them well too.
 
 use super::{Bound, Report, Table};
+use crate::machine::Setting;
 
 /// A suite's tables, and what it left out.
 pub fn section(report: &Report) -> String {
@@ -62,20 +63,10 @@ pub fn peer_wins(reports: &[Report]) -> String {
     grid(&["table", "figure", "ahead of keyship, and by how much"], rows, |_| false)
 }
 
-/// When, at what size and on what each suite ran.
-pub fn settings(reports: &[Report]) -> String {
-    let mut groups: Vec<(String, Vec<&str>)> = Vec::new();
-    for Report { suite, setting, .. } in reports {
-        let line = format!(
-            "`--size {}`, {}, commit `{}`: {}.",
-            setting.size, setting.date, setting.commit, setting.hardware
-        );
-        match groups.iter_mut().find(|(known, _)| *known == line) {
-            Some((_, suites)) => suites.push(suite),
-            None => groups.push((line, vec![suite])),
-        }
-    }
-    groups.iter().map(|(line, suites)| format!("- {} at {line}\n", suites.join(", "))).collect()
+/// When, at what size and on what a suite ran.
+pub fn setting(report: &Report) -> String {
+    let Setting { size, date, commit, hardware } = &report.setting;
+    format!("`--size {size}`, {date}, commit `{commit}`: {hardware}.\n")
 }
 
 /// A count in millions, once it reaches them.

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::lookups::{HUGE, time_hits};
+use super::lookups::{HUGE, judge_speed, time_hits, time_misses};
 use crate::bench::Bench;
 use crate::contender::{self, Contender};
 use crate::pages::{self, Advice};
@@ -14,7 +14,7 @@ use crate::workloads::{Probes, Workload};
 const CLOSEST: [&str; 5] = ["keyship", "tinycdb", "sparkey", "ptr_hash", "floor"];
 
 pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
-    for workload in bench.workloads_or(&["ids", "urls"], report)? {
+    for workload in bench.workloads_or(&["ids", "urls", "contents"], report)? {
         let hits = Probes::hits(&workload, contender::ring_size(bench));
         pages::without_huge(|| measure(bench, report, &workload, &hits, false))?;
         measure(bench, report, &workload, &hits, true)?;
@@ -34,6 +34,7 @@ fn measure(
     let mut contenders = contender::gather(bench, report, workload, &peers, hits);
     let size = if huge { "huge" } else { "small" };
     let mut table = Table::new(format!("{}: {size} pages for all", workload.name), "");
+    let misses = Probes::misses(workload, hits.count());
     let mut reloaded = Vec::new();
     for contender in &mut contenders {
         let Some(folder) = contender.folder.clone() else { continue };
@@ -45,11 +46,15 @@ fn measure(
         }
     }
     contender::take_turns(bench, report, &mut contenders, hits, |contender| {
-        time_hits(&mut table, contender, hits)
+        time_hits(&mut table, contender, hits)?;
+        time_misses(&mut table, contender, &misses)
     });
     for Contender { peer, folder, .. } in &contenders {
         let Some(folder) = folder else { continue };
         table.row(peer.name, peer.role).plain(HUGE, pages::huge_percent(folder)?);
+    }
+    if huge {
+        judge_speed(report, &format!("{}, huge pages for all", workload.name), &table);
     }
     report.add(table);
     // Other suites must find these files as the store itself reads them in.

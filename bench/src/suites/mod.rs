@@ -21,6 +21,8 @@ pub mod lookups;
 mod routing;
 mod shards;
 mod sizes;
+mod tag_lines;
+mod take;
 mod trie;
 mod updates;
 
@@ -39,6 +41,8 @@ pub struct Suite {
 
 pub const ALL: &[Suite] = &[
     Suite { name: "lookups", title: "Lookups and size", run: lookups::run },
+    Suite { name: "tag-lines", title: "Tag lines", run: tag_lines::run },
+    Suite { name: "take", title: "Columns out", run: take::run },
     Suite { name: "sizes", title: "Smaller tables", run: sizes::run },
     Suite { name: "builds", title: "Builds", run: builds::run },
     Suite { name: "delta", title: "Builds from Delta Lake", run: delta::run },

@@ -22,6 +22,13 @@ pub fn id(number: u64, record: &mut Record) {
     record.value.extend(mix(number, 1).to_le_bytes());
 }
 
+/// A random id, and `COUNT` random floats below 1.
+pub fn floats<const COUNT: usize>(number: u64, record: &mut Record) {
+    record.key.extend(mix(number, 0).to_le_bytes());
+    let mut random = Rng::with_seed(mix(number, 9));
+    (0..COUNT).for_each(|_| record.value.extend(random.f32().to_le_bytes()));
+}
+
 /// An address of about 63 bytes on one of 50,000 sites, and a title of 40 to 80.
 pub fn url(number: u64, Record { key, value }: &mut Record) {
     let mut random = Rng::with_seed(mix(number, 2));

@@ -5,13 +5,13 @@ use std::io::{BufWriter, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
-use parquet::data_type::{FixedLenByteArray, FixedLenByteArrayType, Int64Type};
+use anyhow::Result;
+use parquet::data_type::{FixedLenByteArray, FixedLenByteArrayType, FloatType, Int64Type};
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::{SerializedColumnWriter, SerializedFileWriter};
 use parquet::schema::parser::parse_message_type;
 
-use super::{ITEM_BYTES, Kind, Source, Workload};
+use super::{FEATURES, ITEM_BYTES, Kind, Source, Workload};
 use crate::cache;
 
 /// About what DuckDB writes.
@@ -63,12 +63,13 @@ impl Workload {
             .build();
         let schema = parse_message_type(&schema)?.into();
         let mut file = SerializedFileWriter::new(File::create(path)?, schema, properties.into())?;
-        for start in (0..self.rows).step_by(ROW_GROUP) {
-            let mut group = file.next_row_group()?;
-            for is_key in [true, false] {
-                let mut column = group.next_column()?.context("the schema has two columns")?;
-                self.write_column(&mut column, is_key, start..self.rows.min(start + ROW_GROUP))?;
+        let step = if self.value == Kind::Embedding { ROW_GROUP / 16 } else { ROW_GROUP };
+        for start in (0..self.rows).step_by(step) {
+            let (mut group, mut nth) = (file.next_row_group()?, 0);
+            while let Some(mut column) = group.next_column()? {
+                self.write_column(&mut column, nth, start..self.rows.min(start + step))?;
                 column.close()?;
+                nth += 1;
             }
             group.close()?;
         }
@@ -79,15 +80,23 @@ impl Workload {
     fn write_column(
         &self,
         column: &mut SerializedColumnWriter,
-        is_key: bool,
+        nth: usize,
         rows: Range<usize>,
     ) -> Result<()> {
+        let is_key = nth == 0;
         let kind = if is_key { self.key } else { self.value };
         let (mut integers, mut items, mut repeats) = (Vec::new(), Vec::new(), Vec::new());
+        let mut floats = Vec::new();
         self.visit(rows, |key, value| {
             let cell = if is_key { key } else { value };
             if kind == Kind::Integer {
                 integers.push(i64::from_le_bytes(cell.try_into()?));
+                return Ok(());
+            }
+            if matches!(kind, Kind::Features | Kind::Embedding) {
+                let cell = if kind == Kind::Features { &cell[4 * (nth - 1)..][..4] } else { cell };
+                floats.extend(cell.as_chunks().0.iter().copied().map(f32::from_le_bytes));
+                repeats.extend((0..cell.len() / 4).map(|position| i16::from(position > 0)));
                 return Ok(());
             }
             for (position, item) in cell.chunks(ITEM_BYTES).enumerate() {
@@ -96,25 +105,31 @@ impl Workload {
             }
             Ok(())
         })?;
-        if kind == Kind::Integer {
-            column.typed::<Int64Type>().write_batch(&integers, None, None)?;
-        } else {
-            let defined = vec![1; items.len()];
-            let levels = (kind == Kind::Items).then_some((&defined[..], &repeats[..])).unzip();
-            column.typed::<FixedLenByteArrayType>().write_batch(&items, levels.0, levels.1)?;
-        }
+        let defined = vec![1; repeats.len()];
+        let is_list = matches!(kind, Kind::Items | Kind::Embedding);
+        let (defined, repeats) = is_list.then_some((&defined[..], &repeats[..])).unzip();
+        match kind {
+            Kind::Integer => column.typed::<Int64Type>().write_batch(&integers, None, None),
+            Kind::Features | Kind::Embedding => {
+                column.typed::<FloatType>().write_batch(&floats, defined, repeats)
+            }
+            _ => column.typed::<FixedLenByteArrayType>().write_batch(&items, defined, repeats),
+        }?;
         Ok(())
     }
 }
 
 fn field(name: &str, kind: Kind) -> String {
     let item = format!("required fixed_len_byte_array({ITEM_BYTES})");
+    let list = |item: &str| {
+        format!("required group {name} (LIST) {{ repeated group list {{ {item} element; }} }}")
+    };
     match kind {
         Kind::Integer => format!("required int64 {name} (INTEGER(64, false));"),
         Kind::Item => format!("{item} {name};"),
-        Kind::Items => {
-            format!("required group {name} (LIST) {{ repeated group list {{ {item} element; }} }}")
-        }
+        Kind::Items => list(&item),
+        Kind::Features => FEATURES.map(|name| format!("required float {name};")).concat(),
+        Kind::Embedding => list("required float"),
         Kind::Text => unreachable!("text workloads are written as TSV"),
     }
 }

@@ -16,9 +16,13 @@ pub use generated::mix;
 pub use input::Input;
 pub use probes::{ABSENT, Probe, Probes, fingerprint};
 
-pub const NAMES: [&str; 5] = ["ids", "urls", "contents", "hash-items", "item-hash"];
+pub const NAMES: [&str; 7] =
+    ["ids", "urls", "contents", "features", "embeddings", "hash-items", "item-hash"];
 
 pub const ITEM_BYTES: usize = 10;
+/// The columns of [`Kind::Features`].
+pub const FEATURES: [&str; 10] = ["value", "f1", "f2", "f3", "f4", "f5", "f6", "f7", "f8", "f9"];
+pub const DIMENSIONS: usize = 768;
 
 /// What a key or a value is. Peers without types get the same bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +34,10 @@ pub enum Kind {
     Item,
     /// Items, end to end.
     Items,
+    /// An `f32` for each of [`FEATURES`], which in keyship is a column.
+    Features,
+    /// [`DIMENSIONS`] of `f32`, which in keyship are one list.
+    Embedding,
 }
 
 /// A buffer for one row.
@@ -62,13 +70,21 @@ pub struct Workload {
 impl Workload {
     /// `None` for contents without its file.
     pub fn named(name: &str, options: &Options, work: &Path) -> Result<Option<Self>> {
-        use Kind::{Integer, Item, Items, Text};
+        use Kind::{Embedding, Features, Integer, Item, Items, Text};
         let generated = |name, rows: usize, kinds, row| {
             Self::generated(name, rows / options.size.divisor(), kinds, row, work)
         };
         Ok(Some(match name {
             "ids" => generated("ids", 20_000_000, (Integer, Integer), generated::id),
             "urls" => generated("urls", 10_000_000, (Text, Text), generated::url),
+            "features" => {
+                let row = generated::floats::<{ FEATURES.len() }>;
+                generated("features", 10_000_000, (Integer, Features), row)
+            }
+            "embeddings" => {
+                let row = generated::floats::<DIMENSIONS>;
+                generated("embeddings", 400_000, (Integer, Embedding), row)
+            }
             "hash-items" => {
                 generated("hash-items", 50_000_000, (Integer, Items), generated::cluster)
             }
