@@ -23,7 +23,7 @@ pub struct Target {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 8] = [
+pub static TARGETS: [Target; 9] = [
     Target { name: "shard", run: stored::shard, seeds: seeds::shards },
     Target { name: "table", run: table::table, seeds: seeds::tables },
     Target { name: "rows", run: stored::row, seeds: seeds::rows },
@@ -32,6 +32,7 @@ pub static TARGETS: [Target; 8] = [
     Target { name: "patch", run: stored::patch, seeds: seeds::patches },
     Target { name: "text", run: text, seeds: seeds::texts },
     Target { name: "greeting", run: greeting, seeds: seeds::greetings },
+    Target { name: "resp", run: resp, seeds: seeds::redis_requests },
 ];
 
 fn text(bytes: &[u8]) -> Option<()> {
@@ -41,4 +42,8 @@ fn text(bytes: &[u8]) -> Option<()> {
 
 fn greeting(bytes: &[u8]) -> Option<()> {
     keyship::internal::check_greeting(bytes).then_some(())
+}
+
+fn resp(bytes: &[u8]) -> Option<()> {
+    keyship_server::check_parser(bytes).then_some(())
 }

@@ -126,3 +126,12 @@ pub(crate) fn texts() -> Vec<Vec<u8>> {
 pub(crate) fn greetings() -> Vec<Vec<u8>> {
     vec![[&b"keyship\0\x02\0\0\0\x01\0\0\0\x03\0\0\0\x011.2"[..], &[0; 28], &[7; 32]].concat()]
 }
+
+pub(crate) fn redis_requests() -> Vec<Vec<u8>> {
+    let requests = [
+        "*2\r\n$3\r\nGET\r\n$2\r\n42\r\n*1\r\n$4\r\nPING\r\n",
+        "*4\r\n$4\r\nMGET\r\n$0\r\n\r\n$4\r\n\r\n\r\n\r\n$12\r\nusers:123456\r\n*0\r\n*-1\r\n",
+        "HGET \"a \\x41\\n\\\"\" 'it\\'s'\r\n\nPING\n*1\r\n$4\r\nQUIT\r\n",
+    ];
+    requests.map(Vec::from).into()
+}

@@ -56,3 +56,8 @@ fn no_text_depends_on_how_it_is_split() {
 fn no_greeting_causes_a_panic() {
     pass("greeting", 1000);
 }
+
+#[test]
+fn no_redis_request_depends_on_how_it_is_split() {
+    pass("resp", 5000);
+}

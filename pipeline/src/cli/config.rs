@@ -12,6 +12,7 @@ use keyship_artifacts::text::nearest;
 use keyship_artifacts::{Error, Result};
 use toml::{Spanned, Value};
 
+type Setting = (String, Spanned<Value>);
 type Settings = std::collections::BTreeMap<String, Spanned<Value>>;
 
 /// `arguments` with those of their config file, if they name one.
@@ -36,6 +37,12 @@ pub(super) fn with_config(cli: &Command, mut arguments: Vec<OsString>) -> Result
             error.message()
         ))
     })?;
+
+    let settings = match name {
+        "serve" => with_table_sections(command, &text, settings)
+            .map_err(|(start, cause)| Error::call(format_args!("{}: {cause}", place(start))))?,
+        _ => settings.into_iter().collect(),
+    };
 
     let (mut flags, mut positionals) = (Vec::new(), Vec::new());
     for (key, value) in &settings {
@@ -63,6 +70,60 @@ pub(super) fn with_config(cli: &Command, mut arguments: Vec<OsString>) -> Result
     arguments.splice(end_of_flags..end_of_flags, flags.into_iter().map(OsString::from));
     arguments.extend(positionals.into_iter().flat_map(|(_, words)| words).map(OsString::from));
     Ok(arguments)
+}
+
+/// For `serve`: turns `pin = 7` under `[tables.users]` into `pin = "users=7"`. An error comes with
+/// its place in `text`.
+fn with_table_sections(
+    command: &Command,
+    text: &str,
+    mut settings: Settings,
+) -> Result<Vec<Setting>, (usize, String)> {
+    #[derive(serde::Deserialize)]
+    struct Sections {
+        tables: std::collections::BTreeMap<Spanned<String>, Settings>,
+    }
+    let spelled = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    let mut flat = Vec::new();
+    // It fails if `tables` is a plain list, which needs no more than any other setting.
+    for (name, section) in toml::from_str::<Sections>(text).into_iter().flat_map(|all| all.tables) {
+        let (start, name) = (name.span().start, name.into_inner());
+        settings.remove("tables");
+        if !super::serve::is_name(&name) || !section.contains_key("location") {
+            return Err((
+                start,
+                format!("[tables.{name}] needs a location, and a name of letters, digits, _ and -"),
+            ));
+        }
+        for (key, value) in section {
+            let key = if key == "location" { "tables".into() } else { key };
+            let arg = find(command, &key).map_err(|cause| (value.span().start, cause))?;
+            if !arg.is_positional() && arg.get_help_heading() != Some(super::serve::FOR_EACH_TABLE)
+            {
+                return Err((
+                    value.span().start,
+                    format!("{key} is for the whole server; move it above the first section"),
+                ));
+            }
+            let texts = match value.get_ref() {
+                Value::Table(pairs) => {
+                    pairs.iter().map(|(key, value)| format!("{key}={}", spelled(value))).collect()
+                }
+                single => vec![spelled(single)],
+            };
+            let scoped = texts.iter().map(|text| Value::from(format!("{name}={text}")));
+            flat.push((key, Spanned::new(value.span(), Value::Array(scoped.collect()))));
+        }
+    }
+    for (key, mut value) in settings {
+        let takes_text =
+            find(command, &key).is_ok_and(|arg| matches!(arg.get_action(), ArgAction::Append));
+        if takes_text && value.get_ref().is_bool() {
+            *value.get_mut() = spelled(value.get_ref()).into();
+        }
+        flat.push((key, value));
+    }
+    Ok(flat)
 }
 
 /// The file's text, however an editor saved it.

@@ -8,6 +8,7 @@ mod info;
 mod output;
 mod read;
 mod rollback;
+mod serve;
 mod shard_list;
 mod sync;
 mod update;
@@ -55,6 +56,7 @@ enum Command {
     Release(rollback::ReleaseArgs),
     Gc(gc::GcArgs),
     Sync(sync::SyncArgs),
+    Serve(Box<serve::ServeArgs>),
     /// Print a script that completes commands and flags in your shell
     #[command(
         after_help = "Example:\n  keyship completions bash > ~/.local/share/bash-completion/completions/keyship"
@@ -89,6 +91,7 @@ impl Command {
             Self::Release(args) => args.run().map(done),
             Self::Gc(args) => args.run().map(done),
             Self::Sync(args) => args.run().map(done),
+            Self::Serve(args) => args.run().map(done),
             Self::Completions { shell } => {
                 let mut out = Output::default();
                 clap_complete::generate(shell, &mut Cli::command(), "keyship", &mut out.pending);

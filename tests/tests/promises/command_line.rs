@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use keyship_tests::Sandbox;
 use serde_json::Value;
 
-const COMMANDS: &str = "build update get scan info verify versions diff rollback release gc sync";
+const COMMANDS: &str =
+    "build update get scan info verify versions diff rollback release gc sync serve";
 
 /// In order, on one table.
 const WITH_JSON: [&str; 8] = [

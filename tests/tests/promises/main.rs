@@ -5,3 +5,4 @@ mod keyship_crate;
 mod keyship_reports;
 mod reader_crate;
 mod reader_forms;
+mod server;
