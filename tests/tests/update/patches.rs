@@ -83,7 +83,7 @@ fn a_few_changed_rows_make_tiny_patches_even_when_every_stored_byte_changes() {
         ("--compress", "--compress"),
         ("--index sparse", "--index compact"),
         ("", "--compress --index sparse"),
-        ("--compress", list),
+        ("--compress", "--on-duplicate list --force"),
         (list, "--on-duplicate list --index sparse"),
     ] {
         let sandbox = two_versions(first, second);
