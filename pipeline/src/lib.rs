@@ -51,9 +51,6 @@ mod source_version;
 mod stored;
 mod update;
 
-use keyship_artifacts::text as cells;
-use keyship_input as input;
-
 pub use build::{Report, build, build_from};
 
 pub use inspect::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary, SourceInfo, info};

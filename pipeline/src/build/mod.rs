@@ -26,12 +26,12 @@ use keyship_artifacts::log::{PatchInfo, Reason};
 use keyship_artifacts::manifest::Plan;
 use keyship_artifacts::routing::Routing;
 use keyship_artifacts::shard::Scheme;
+use keyship_input::{BatchStream, Input, Wanted};
 
 pub use report::Report;
 
 use crate::Monitor;
 use crate::dataflow::{HostContext, Worker, shuffle};
-use crate::input::{BatchStream, Input, Wanted};
 use crate::options::{BuildOptions, OnDuplicate, RunOptions};
 use crate::patches::{self, BuildPatcher};
 use crate::publish::{NewVersion, Outcome, PublishOptions, Publisher};

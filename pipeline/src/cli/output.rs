@@ -5,10 +5,9 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use keyship_artifacts::text::escaped;
 use keyship_artifacts::{Error, Result};
 use serde::Serialize;
-
-use crate::cells::escaped;
 
 const FLUSH_BYTES: usize = 64 << 10;
 

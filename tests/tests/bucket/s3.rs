@@ -104,16 +104,18 @@ fn a_store_without_create_if_absent_is_refused_before_any_work() {
 #[test]
 fn a_store_whose_create_if_absent_fails_only_in_a_race_is_refused_before_any_work() {
     let server = S3Server::start();
-    let (root, looked) = (server.file(""), (Mutex::new(0), Condvar::new()));
+    let (root, looked) = (server.file(""), (Mutex::new(Vec::new()), Condvar::new()));
     // It looks for the file and writes it in two steps, and a second request gets in between.
     server.on_request(move |request| {
         if !request.headers.contains_key("if-none-match") || root.join(&request.path).exists() {
             return None;
         }
-        let mut count = looked.0.lock().unwrap();
-        *count += 1;
+        let mut paths = looked.0.lock().unwrap();
+        paths.push(request.path.clone());
         looked.1.notify_all();
-        drop(looked.1.wait_timeout_while(count, Duration::from_secs(20), |count| *count < 2));
+        let is_alone =
+            |paths: &mut Vec<String>| paths.iter().filter(|it| **it == request.path).count() < 2;
+        drop(looked.1.wait_timeout_while(paths, Duration::from_secs(20), is_alone));
         Some(Fault::IgnoreHeader("if-none-match"))
     });
     let sandbox = Sandbox::new().with_env(server.env());

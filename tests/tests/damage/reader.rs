@@ -6,8 +6,8 @@ use std::path::Path;
 
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::{Digest, Version, paths};
-use keyship_reader::internal::{Access, MappedShard, load_scheme, patch};
 use keyship_reader::{Error, ErrorKind, Remote, Result, Row, Table};
+use keyship_store::folder::{Access, MappedShard, load_scheme, patch};
 use keyship_tests::Sandbox;
 use keyship_tests::faults::{force_open, overwrite};
 

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Digest, FORMAT, Version, paths};
-use keyship_reader::internal::{Access, MappedShard, load_scheme, patch};
 use keyship_reader::{ErrorKind, Remote, Replica, Row, Table, Value as Cell};
+use keyship_store::folder::{Access, MappedShard, load_scheme, patch};
 use keyship_tests::Sandbox;
 use serde_json::{Value, json};
 

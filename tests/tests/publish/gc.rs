@@ -27,7 +27,8 @@ fn let_time_pass(store: &Store, dir: &Path, time: Duration) {
     for version in block_on(store.versions()).unwrap() {
         let entry = block_on(store.entry(version)).unwrap();
         let entry = LogEntry { created_ms: entry.created_ms - time.as_millis() as u64, ..entry };
-        fs::write(dir.join(paths::log_entry(version)), entry.encode()).unwrap();
+        let file = dir.join(paths::log_entry(version));
+        fs::remove_file(&file).and_then(|()| fs::write(file, entry.encode())).unwrap();
     }
     for file in files(store).iter().map(|file| dir.join(file)) {
         for path in [&file, file.parent().unwrap()] {

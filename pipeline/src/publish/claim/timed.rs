@@ -23,9 +23,11 @@ const CLOCK_STEP: Duration = Duration::from_secs(1);
 /// How long withdrawing may take. If the store is down, the claim is left to lapse.
 const WITHDRAWAL_TIME: Duration = Duration::from_secs(3);
 
-/// The check of create-if-absent races this many requests for each of this many files.
-const RACERS: usize = 8;
-const RACES: usize = 4;
+/// The check of create-if-absent races two requests for each of this many files, all at once.
+/// More requests for one file catch no more, and a sound store may make each loser wait.
+const RACES: usize = 16;
+/// A page with no name on it. A body to store widens the gap in a store that looks and then writes.
+const BLANK_PAGE: &str = "\n";
 
 pub(super) struct TimedClaim {
     store: Store,
@@ -136,23 +138,28 @@ impl TimedClaim {
         Ok(())
     }
 
-    /// Each race is for a new, empty page of the claim, and so is cleared away with it.
+    /// Each race is for a new, blank page of the claim, and so is cleared away with it.
     pub(super) async fn check_racing_creates(&self) -> Result<()> {
-        for _ in 0..RACES {
-            let page = self.state.lock().await.term.next_page();
-            let racers = (0..RACERS).map(|_| objects::create(&self.store, &page, ""));
-            let results = futures::future::join_all(racers).await;
-            // Some stores throttle the losers, so only a race that all failed is an error.
-            if let (Err(error), true) = (&results[0], results.iter().all(Result::is_err)) {
-                return Err(error.clone());
-            }
-            let winners = results.iter().filter(|result| **result == Ok(true)).count();
-            if winners > 1 {
-                let cause = format!("{winners} of {RACERS} racing requests created the same file");
-                return Err(no_conditional_writes(&self.store, &cause));
+        let pages: [String; RACES] = {
+            let term = &mut self.state.lock().await.term;
+            std::array::from_fn(|_| term.next_page())
+        };
+        let racers = pages.iter().flat_map(|page| [page, page]);
+        let racers = racers.map(|page| objects::create(&self.store, page, BLANK_PAGE));
+        let results = futures::future::join_all(racers).await;
+        // Some stores throttle the losers, so only a failure of all requests is an error.
+        if results.iter().all(Result::is_err) {
+            return results[0].clone().map(drop);
+        }
+        match results.chunks(2).filter(|race| *race == [Ok(true), Ok(true)]).count() {
+            0 => Ok(()),
+            races => {
+                let cause = format!(
+                    "in {races} of {RACES} tries, two racing requests created the same file"
+                );
+                Err(no_conditional_writes(&self.store, &cause))
             }
         }
-        Ok(())
     }
 
     pub(super) async fn is_live(&self) -> bool {
@@ -215,7 +222,8 @@ pub(super) async fn survey(
         let age = |page: &ListedObject| now.duration_since(page.modified).unwrap_or_default();
         if pages.iter().any(|page| age(page) <= lifetime + CLOCK_STEP) {
             survey.live += 1;
-            live_pages.extend(pages.into_iter().filter(|page| page.bytes > 0).map(|p| p.path));
+            let has_names = |page: &ListedObject| page.bytes > BLANK_PAGE.len() as u64;
+            live_pages.extend(pages.into_iter().filter(has_names).map(|p| p.path));
         } else {
             survey.dead.push(DeadClaim { files: pages.into_iter().map(|p| p.path).collect() });
         }
