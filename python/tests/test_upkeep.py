@@ -1,0 +1,50 @@
+"""`info`, `versions`, `diff`, `verify`, `rollback` and `gc`, beside their commands."""
+
+import json
+from datetime import timedelta
+
+import pytest
+from conftest import command, publish, user_rows
+
+import keyship
+
+
+def test_reports_are_what_the_commands_print(users):
+    keyship.update("users", user_rows(2, 101)[99:])
+    for line, report in {
+        "info users": keyship.info("users"),
+        "info users --version 1": keyship.info("users", version=1),
+        "versions users": keyship.versions("users"),
+        "verify users": keyship.verify("users"),
+        "gc users --keep 1 --grace 0s --dry-run": keyship.gc(
+            "users", keep=1, grace=0, dry_run=True
+        ),
+    }.items():
+        assert report == json.loads(command(f"{line} --json").stdout), line
+    printed = [json.loads(line) for line in command("diff users 1 2").stdout.splitlines()]
+    assert list(keyship.diff("users", 1, 2)) == printed
+    assert sorted(change["after"]["id"] for change in printed) == [99, 100]
+    assert list(keyship.diff("users", 2, 2)) == []
+    with pytest.raises(keyship.FixCallError):
+        keyship.diff("users", 1, 9)
+
+
+def test_a_held_rollback_refuses_builds_until_it_is_released(users):
+    publish(2)
+    assert keyship.rollback("users", hold=True)["rows_of"] == 1
+    assert keyship.open("users") == users
+    with pytest.raises(keyship.ReviewError):
+        publish(3)
+    assert keyship.release("users")["published"]
+    assert keyship.rollback("users", 2)["version"] == 5
+
+
+def test_gc_spares_a_version_while_it_is_open_or_in_grace():
+    publish(1)
+    table = keyship.open("users")
+    publish(2)
+    assert keyship.gc("users", keep=1, grace=timedelta(0))["versions_in_use"] == [1]
+    del table
+    assert keyship.gc("users", keep=1, grace="1h")["versions_in_grace"] == [1]
+    assert keyship.gc("users", keep=1, grace=0)["versions_collected"] == [1]
+    assert [len(keyship.versions("users", all=all)) for all in (False, True)] == [1, 2]
