@@ -11,7 +11,11 @@ settings = {"host": "127.0.0.1", "port": int(port), "password": token, "decode_r
 if mode == "cluster":
     cluster = redis.RedisCluster(**settings)
     assert cluster.get("names:FRA") == "Frankfurt"
-    assert cluster.mget_nonatomic("names:FRA", "nowhere", "names:東京") == ["Frankfurt", None, "Tōkyō"]
+    assert cluster.mget_nonatomic("names:FRA", "nowhere", "names:東京") == [
+        "Frankfurt",
+        None,
+        "Tōkyō",
+    ]
     assert cluster.pipeline().hget("users:1", "age").llen("tags:7").execute() == ["36", 5]
     assert sorted(cluster.scan_iter("tags:*")) == ["tags:7", "tags:8"]
     print("cluster ok")
