@@ -15,7 +15,7 @@ use crate::{cache, process};
 pub struct Keyship {
     binary: PathBuf,
     /// A hash of the binary, so that kept tables are those of the code under test.
-    fingerprint: u64,
+    pub fingerprint: u64,
 }
 
 impl Keyship {

@@ -15,6 +15,7 @@ mod pages;
 mod peers;
 mod process;
 mod report;
+mod server;
 mod suites;
 mod timing;
 mod workloads;

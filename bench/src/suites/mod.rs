@@ -55,4 +55,8 @@ pub const ALL: &[Suite] = &[
     Suite { name: "routing", title: "Learned routing", run: routing::run },
     Suite { name: "hot", title: "Hot keys", run: crate::hot::run },
     Suite { name: "consumer", title: "Replicas and remote lookups", run: crate::consumer::run },
+    Suite { name: "server", title: "Serving strings", run: crate::server::strings },
+    Suite { name: "server-hashes", title: "Serving rows", run: crate::server::hashes },
+    Suite { name: "server-start", title: "Starting a server", run: crate::server::start },
+    Suite { name: "server-disk", title: "Serving from disk", run: crate::server::disk },
 ];
