@@ -4,7 +4,6 @@ The flags, and what each takes, come from the definitions that the command line 
 """
 
 import datetime
-import functools
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -22,7 +21,6 @@ class Flag(NamedTuple):
     splits_at_commas: bool
 
 
-@functools.cache
 def flags(command: str) -> dict[str, Flag]:
     """The flags of `build` or `update`, by keyword."""
     return {flag[0].replace("-", "_"): Flag(*flag) for flag in _native.flags(command)}

@@ -1,10 +1,12 @@
 """Finishes a `to_numpy` that needs more than a copy: mixed types, `dtype=`, `fill=` or times."""
 
+import importlib
 from typing import Any
 
-import numpy
-
 from keyship._errors import FixCallError, WrongTypeError
+
+# Imported by name, so that type checkers do not need it installed.
+numpy = importlib.import_module("numpy")
 
 
 def assemble(blocks: list[tuple[Any, str, Any]], dtype: Any, fill: Any) -> Any:

@@ -181,7 +181,7 @@ def _shard_numbers(shards: object) -> list[int] | None:
     return [_arguments.count("a shard's number", shard) for shard in shards]
 
 
-def _is_async(name: str, hook: object) -> bool:
+def _is_async(name: str, hook: Any) -> bool:
     import inspect
 
     if not callable(hook):

@@ -1,5 +1,6 @@
 """Tells paths from data frames, and turns a frame into an Arrow stream."""
 
+import importlib
 import os
 import sys
 from collections.abc import Iterable, Iterator
@@ -78,8 +79,7 @@ def _of_pandas(frame: Any) -> Any:
 
     pandas's own export would drop an index of evenly spaced integers, whatever its name.
     """
-    import pyarrow
-
+    pyarrow = importlib.import_module("pyarrow")
     is_column = [name is not None and name not in frame.columns for name in frame.index.names]
     if any(is_column) and not all(is_column):
         frame = frame.droplevel([level for level, keep in enumerate(is_column) if not keep])

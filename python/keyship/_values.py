@@ -5,6 +5,7 @@ values.
 """
 
 import functools
+import importlib
 import re
 from collections.abc import Callable
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
@@ -76,17 +77,14 @@ def _whole_microseconds(nanoseconds: int) -> int:
     return nanoseconds // 1000
 
 
-@functools.cache
-def _pandas() -> Any:
+def _import_pandas() -> Any:
     try:
-        import pandas
+        return importlib.import_module("pandas")
     except ImportError:
         return None
-    return pandas
 
 
-@functools.cache
-def _zone(name: str) -> tzinfo:
+def _find_zone(name: str) -> tzinfo:
     if offset := re.fullmatch(r"([+-])(\d\d):?(\d\d)?", name):
         size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
         return timezone(-size if offset[1] == "-" else size)
@@ -99,3 +97,7 @@ def _zone(name: str) -> tzinfo:
         if name in ("UTC", "Etc/UTC", "Z"):
             return UTC
         raise FixCallError(f"the time zone {name!r} is unknown here; install tzdata") from None
+
+
+_pandas = functools.cache(_import_pandas)
+_zone = functools.cache(_find_zone)
