@@ -150,7 +150,7 @@ def test_a_child_process_reads_builds_and_follows(users, web, method):
             keyship.update("users", "c.csv")
             while not pathlib.Path("swapped in child").exists():
                 time.sleep(0.01)
-            print(replica.snapshot()[1]["name"], table[1]["name"], remote.reopen()[1]["name"])
+            print(replica.snapshot()[1]["name"], table[1]["name"], remote[1]["name"])
 
         if __name__ == "__main__":
             warnings.simplefilter("ignore", DeprecationWarning)
@@ -165,7 +165,7 @@ def test_a_child_process_reads_builds_and_follows(users, web, method):
             print(process.exitcode, replica.refresh().version)
         """
     )
-    assert output == "new user 1 in 1 new\n0 2\n"
+    assert output == "new user 1 in 1 user 1 in 1\n0 2\n"
 
 
 def test_a_pickle_has_the_settings_and_no_credentials(s3, monkeypatch):

@@ -95,7 +95,7 @@ def test_every_type_goes_through_a_library_and_back(library):
     keyship.build(frame, key="id", to="table")
     table = keyship.open("table")
     assert [table[id] for id in range(3)] == expected
-    assert by_id(INTO[library](table)) == expected
+    assert by_id(INTO[library](table.scan())) == expected
     assert by_id(INTO[library](table.take([2, 0, 1]))) == expected
 
 
