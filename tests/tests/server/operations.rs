@@ -97,7 +97,7 @@ fn with_the_store_down_it_starts_from_its_cache_and_catches_up_later() {
         assert!(server.get("/v1/tables/default").json()["last_error"].is_string());
         assert!(server.metric("sync_errors_total{table=\"default\"}") >= 1.0);
     }
-    servers[0].get("/v1/tables/default/history").fails(503, "unavailable", "bucket");
+    assert_eq!(servers[0].get("/v1/tables/default/history").json()[0]["version"], 1);
     empty.redis().check(&[("GET 1", "-LOADING...")]);
 
     store.recover();
