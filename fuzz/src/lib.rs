@@ -23,17 +23,22 @@ pub struct Target {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 9] = [
+pub static TARGETS: [Target; 10] = [
     Target { name: "shard", run: stored::shard, seeds: seeds::shards },
     Target { name: "table", run: table::table, seeds: seeds::tables },
     Target { name: "rows", run: stored::row, seeds: seeds::rows },
     Target { name: "manifest", run: stored::manifest, seeds: seeds::manifests },
     Target { name: "log", run: stored::log_entry, seeds: seeds::log_entries },
     Target { name: "patch", run: stored::patch, seeds: seeds::patches },
+    Target { name: "input", run: input_file, seeds: seeds::input_files },
     Target { name: "text", run: text, seeds: seeds::texts },
     Target { name: "greeting", run: greeting, seeds: seeds::greetings },
     Target { name: "resp", run: resp, seeds: seeds::redis_requests },
 ];
+
+fn input_file(bytes: &[u8]) -> Option<()> {
+    keyship::internal::check_input_file(bytes).then_some(())
+}
 
 fn text(bytes: &[u8]) -> Option<()> {
     keyship::internal::check_text_splitting(bytes);

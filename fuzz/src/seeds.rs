@@ -111,8 +111,29 @@ pub(crate) fn patches() -> Vec<Vec<u8>> {
     seeds
 }
 
+pub(crate) fn input_files() -> Vec<Vec<u8>> {
+    let event = r#"{"before":{"id":1},"after":{"id":2,"day":19753,"at":1706706300500,"price":"+x4=","times":[47100000000]},"op":"u","source":{"lsn":7}}"#;
+    let schema = r#"{"fields":[{"field":"after","fields":[{"field":"at","name":"io.debezium.time.MicroTimestamp"},{"field":"price","name":"org.apache.kafka.connect.data.Decimal","parameters":{"scale":"2"}}]}]}"#;
+    let events = format!("{event}\nnull\n{{\"schema\":{schema},\"payload\":{event}}}{event}\n");
+    let files: [&[u8]; 10] = [
+        include_bytes!("../../tests/samples/bytes-in-metadata.arrow"),
+        include_bytes!("../../tests/samples/bytes-in-metadata.parquet"),
+        include_bytes!("../../tests/samples/lz4.feather"),
+        include_bytes!("../../tests/samples/zstd.arrows"),
+        include_bytes!("../../tests/samples/int128.arrow"),
+        include_bytes!("../../tests/samples/encrypted-name.parquet"),
+        // Hadoop's Snappy and LZ4, each with one run of literal bytes.
+        b"\0\0\0\x09\0\0\0\x0b\x09\x20id,a\n1,x\n",
+        b"\0\0\0\x09\0\0\0\x0a\x90id,a\n1,x\n",
+        b"id,n\n1,2.5\nid,n\n2,3\nTotal,5.5\n",
+        events.as_bytes(),
+    ];
+    files.map(Vec::from).into()
+}
+
 pub(crate) fn texts() -> Vec<Vec<u8>> {
-    let texts: [&[u8]; 6] = [
+    let texts: [&[u8]; 7] = [
+        b"1,\"a\\\"\n\\\\\"\n2,b\\\n\\,\\N\n\\.\n",
         b"id,name\n1,\"a,b\nc\"\n2,\"say \"\"hi\"\"\"\n\n3,5\"",
         b"\xef\xbb\xbfsep=;\r\nid;name\r\n1;\"x\r\ny\"\r\n;\r\n",
         b"A title\r\rid|name|size\r1|caf\xe9|2\r2|\"\r\"|3\r",

@@ -48,6 +48,11 @@ fn no_forged_patch_causes_a_panic() {
 }
 
 #[test]
+fn no_input_file_causes_a_panic() {
+    pass("input", 2000);
+}
+
+#[test]
 fn no_text_depends_on_how_it_is_split() {
     pass("text", 300);
 }

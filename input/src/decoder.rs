@@ -36,8 +36,8 @@ pub(crate) trait Decoder: Any + Send + Sync {
     }
 
     /// What has been guessed about the file so far, if that may show only far into it.
-    fn late_note(&self) -> Option<&'static str> {
-        None
+    fn late_notes(&self) -> Vec<&'static str> {
+        Vec::new()
     }
 }
 

@@ -146,7 +146,7 @@ impl Input {
         let (columns, key) = resolved
             .map_err(|error| files.iter().rfold(error, |error, file| file.explain(error)))?;
         for file in &mut files {
-            file.notes.extend(late_note(file).map(String::from));
+            file.notes.extend(late_notes(file).into_iter().map(String::from));
         }
         let notes =
             files.iter().flat_map(|file| file.notes.iter().map(move |note| (file, &**note)));
@@ -188,7 +188,10 @@ impl Input {
 
     /// What reading has added since: an encoding may show only far into a file.
     pub fn late_notes(&self) -> Vec<String> {
-        let notes = self.files.iter().filter_map(|file| Some((file, late_note(file)?)));
+        let notes = self
+            .files
+            .iter()
+            .flat_map(|file| late_notes(file).into_iter().map(move |note| (file, note)));
         summarise(notes.filter(|(file, note)| file.notes.iter().all(|known| known != note)))
     }
 
@@ -311,8 +314,8 @@ fn splits_of(files: &[InputFile]) -> Vec<(usize, Split)> {
     splits
 }
 
-fn late_note(file: &InputFile) -> Option<&'static str> {
-    file.decoder.as_ref()?.late_note()
+fn late_notes(file: &InputFile) -> Vec<&'static str> {
+    file.decoder.as_ref().map_or(Vec::new(), |decoder| decoder.late_notes())
 }
 
 /// One line for each different note, however many files it is about.

@@ -23,6 +23,33 @@ pub enum Format {
     /// One JSON object a line, or one JSON array of objects
     #[value(alias = "json", alias = "ndjson")]
     Jsonl,
+    /// An Arrow IPC file or stream, or Feather
+    #[value(alias = "feather")]
+    Arrow,
+}
+
+/// What a backslash means in CSV and TSV.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Escape {
+    /// It is an ordinary character
+    None,
+    /// Spark's: inside quotes, \" and \\ stand for their second character
+    Backslash,
+    /// COPY's text form, and MySQL's: no quotes, \N is null, \t is a tab and \n a line break
+    Postgres,
+}
+
+/// Says that the files hold Debezium's events, and names the columns that their envelopes give.
+#[derive(Clone, Debug)]
+pub struct DebeziumColumns {
+    /// A column of the rows, or a field of the envelope such as `source.lsn`.
+    pub sequence: Option<String>,
+}
+
+impl DebeziumColumns {
+    /// The column that has `d` for a delete, and otherwise `u`.
+    pub const OP: &str = "__op";
 }
 
 /// How to read the input files. What is left out is found from each file.
@@ -34,8 +61,8 @@ pub struct InputOptions {
     #[arg(long, ignore_case = true, help_heading = "Input")]
     pub format: Option<Format>,
 
-    /// The character between fields, or "tab" [default: comma, semicolon, tab or bar, whichever
-    /// fits]
+    /// The character between fields, "tab", or a code such as \001 [default: comma, semicolon,
+    /// tab, bar or \001, whichever fits]
     #[arg(long, value_name = "C", help_heading = "Input")]
     pub delimiter: Option<String>,
 
@@ -44,10 +71,20 @@ pub struct InputOptions {
     #[arg(long, value_name = "C", help_heading = "Input")]
     pub quote: Option<String>,
 
+    /// What a backslash means in CSV and TSV [default: nothing, but a file that plainly has escapes
+    /// is refused]
+    #[arg(long, value_name = "STYLE", ignore_case = true, help_heading = "Input")]
+    pub escape: Option<Escape>,
+
     /// The text encoding, such as utf-8, utf-16le, windows-1252 or shift_jis [default: UTF-8,
     /// UTF-16 or Windows-1252, whichever fits]
     #[arg(long, value_name = "NAME", help_heading = "Input")]
     pub encoding: Option<String>,
+
+    /// Set by an update for `--changes debezium`.
+    #[arg(skip)]
+    #[doc(hidden)]
+    pub debezium: Option<DebeziumColumns>,
 
     /// The first line is data; call the columns column_1, column_2 and so on
     #[arg(long, help_heading = "Input")]
@@ -90,7 +127,8 @@ pub struct InputOptions {
     #[arg(long, value_name = "ORDER", help_heading = "Input")]
     pub date_order: Option<DateOrder>,
 
-    /// A CSV or TSV cell that means null when it is not quoted, such as NA or \N; may be repeated
+    /// A CSV or TSV cell that means null when it is not quoted, such as NA or \N, or that value
+    /// in a Hive-style folder; may be repeated
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true, help_heading = "Input")]
     pub null: Vec<String>,
 
@@ -117,7 +155,9 @@ impl InputOptions {
             format,
             delimiter,
             quote,
+            escape,
             encoding,
+            debezium: _,
             no_header,
             columns,
             skip_lines,
@@ -134,6 +174,7 @@ impl InputOptions {
             flag("format", format),
             flag("delimiter", delimiter),
             flag("quote", quote),
+            flag("escape", escape),
             flag("encoding", encoding),
             flag("no-header", [no_header]),
             flag("columns", columns),
@@ -158,6 +199,8 @@ pub(crate) struct Settings {
     pub(crate) delimiter: Option<u8>,
     /// `Some(None)` for `--quote none`.
     pub(crate) quote: Option<Option<u8>>,
+    pub(crate) escape: Option<Escape>,
+    pub(crate) debezium: Option<DebeziumColumns>,
     pub(crate) encoding: Option<&'static Encoding>,
     pub(crate) no_header: bool,
     pub(crate) columns: Vec<String>,
@@ -177,6 +220,17 @@ impl Settings {
             quote => character("quote", quote).map(Some),
         });
         let (delimiter, quote) = (delimiter.transpose()?, quote.transpose()?);
+        let has_escapes = options.escape.is_some_and(|escape| escape != Escape::None);
+        if has_escapes && [delimiter, quote.flatten()].contains(&Some(b'\\')) {
+            return Err(Error::call(
+                "with --escape, a backslash cannot be the --delimiter or --quote",
+            ));
+        }
+        if options.escape == Some(Escape::Postgres) && quote.flatten().is_some() {
+            return Err(Error::call(
+                "--escape postgres has no quoted fields; drop --quote, or pass --escape backslash",
+            ));
+        }
         if delimiter.is_some() && delimiter == quote.unwrap_or(Some(b'"')) {
             return Err(Error::call("--delimiter and --quote must be different characters"));
         }
@@ -192,6 +246,8 @@ impl Settings {
             format: options.format,
             delimiter,
             quote,
+            escape: options.escape,
+            debezium: options.debezium.clone(),
             encoding: options.encoding.as_deref().map(encoding).transpose()?,
             no_header: options.no_header || !options.columns.is_empty(),
             columns: options.columns.clone(),
@@ -212,11 +268,23 @@ fn character(flag: &str, text: &str) -> Result<u8> {
         b"semicolon" => Ok(b';'),
         b"bar" | b"pipe" => Ok(b'|'),
         b"space" => Ok(b' '),
-        &[byte] if !matches!(byte, 0 | b'\n' | b'\r') => Ok(byte),
-        _ => Err(Error::call(format!(
-            "--{flag} {}: give one ASCII character other than a line break, or \"tab\"",
-            quoted(text)
-        ))),
+        _ => coded(text).filter(|byte| byte.is_ascii() && !matches!(byte, 0 | b'\n' | b'\r')).ok_or_else(|| {
+            Error::call(format!(
+                "--{flag} {}: give one ASCII character other than a line break, \"tab\", or a code such as \\001",
+                quoted(text)
+            ))
+        }),
+    }
+}
+
+/// A character itself, or as Hive, Python, Spark or a terminal spell it.
+fn coded(text: &str) -> Option<u8> {
+    match text.as_bytes() {
+        &[byte] => Some(byte),
+        &[b'^', letter @ b'A'..=b'_'] => Some(letter - b'@'),
+        [b'\\', b'x' | b'u', ..] => u8::from_str_radix(&text[2..], 16).ok(),
+        [b'\\', ..] => u8::from_str_radix(&text[1..], 8).ok(),
+        _ => None,
     }
 }
 

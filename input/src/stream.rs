@@ -22,11 +22,11 @@ use keyship_artifacts::{Error, Result};
 
 use crate::block::Block;
 use crate::decoder::{
-    BlockReader, CellSource, Decoder, Extent, FileColumn, FileSchema, ReadRequest, Split,
-    describe_row, fields_of,
+    BlockReader, CellSource, Decoder, Extent, FileSchema, ReadRequest, Split, describe_row,
+    fields_of,
 };
 use crate::file_bytes::FileBytes;
-use crate::formats::arrow::{ArrowRows, DecodedField, TypeWalk, Utf8};
+use crate::formats::arrow::{ArrowColumns, ArrowRows, SchemaExtras, Utf8};
 use crate::spool::Spool;
 
 /// How often a wait for the next batch looks whether the job is to end.
@@ -54,7 +54,7 @@ pub struct StreamLimits<'a> {
 pub(crate) struct StreamRows {
     pub(crate) name: Arc<str>,
     schema: SchemaRef,
-    columns: Vec<FileColumn>,
+    columns: ArrowColumns,
     /// Each with the rows that it has, which are never none.
     pieces: Vec<(Range<u64>, Piece)>,
 }
@@ -68,8 +68,7 @@ enum Piece {
 impl StreamRows {
     /// With no rows yet.
     pub(crate) fn new(name: Arc<str>, schema: SchemaRef) -> Self {
-        let mut walk = TypeWalk::new(&[], None);
-        let columns = schema.fields().iter().map(|field| walk.column(&name, field).1).collect();
+        let columns = ArrowColumns::new(name.clone(), &schema, SchemaExtras::default());
         Self { name, schema, columns, pieces: Vec::new() }
     }
 
@@ -80,7 +79,7 @@ impl StreamRows {
         request: ReadRequest<'_>,
         limits: &StreamLimits<'_>,
     ) -> Result<()> {
-        let (name, fields) = (self.name.clone(), fields_of(request.sources));
+        let (name, fields) = (self.name.clone(), self.columns.stored_fields(request.sources));
         let mut converter = self.converter(&name, request)?;
         let (mut spool, mut block) = (Spool::new(limits.scratch), Block::default());
         block.cells.reset(converter.width());
@@ -111,7 +110,7 @@ impl StreamRows {
         if block.rows() > 0 {
             self.spill(&mut block, converter.width(), &mut spool)?;
         }
-        Ok(())
+        self.columns.check_range_index(request.sources, next_row)
     }
 
     fn wanted_fields(&self, batch: &RecordBatch, fields: &[usize]) -> Result<RecordBatch> {
@@ -126,18 +125,14 @@ impl StreamRows {
             return Err(Error::input(format!(
                 "{}: column {}: a batch does not have the type that the stream declares; cast every batch to the stream's schema",
                 self.name,
-                quoted(&self.columns[field].name)
+                quoted(self.schema.field(field).name())
             )));
         }
         batch.project(fields).map_err(|error| stream_failed(&self.name, error))
     }
 
     fn converter<'a>(&self, name: &'a str, request: ReadRequest<'a>) -> Result<ArrowRows<'a>> {
-        let decoded = fields_of(request.sources).into_iter().map(|field| {
-            let is_uuid = self.schema.field(field).extension_type_name() == Some("arrow.uuid");
-            Ok(DecodedField { field, data_type: self.columns[field].data_type.clone()?, is_uuid })
-        });
-        ArrowRows::new(name, request, decoded.collect::<Result<_>>()?, 0..0)
+        ArrowRows::new(name, request, self.columns.decoded(&request)?, 0..0)
     }
 
     /// Writes the rows of `block` as the next piece, and empties it.
@@ -164,7 +159,7 @@ impl StreamRows {
 
 impl Decoder for StreamRows {
     fn schema(&self) -> FileSchema<'_> {
-        FileSchema::Typed(&self.columns)
+        FileSchema::Typed(&self.columns.columns)
     }
 
     fn extent(&self) -> Extent {
@@ -173,7 +168,7 @@ impl Decoder for StreamRows {
 
     /// They depend on the number of rows alone, and not on how many of those fitted in memory.
     fn splits(&self, sources: &[CellSource]) -> Vec<Split> {
-        let width = |field: usize| self.columns[field].data_type.as_ref().ok()?.width();
+        let width = |field: usize| self.columns.columns[field].data_type.as_ref().ok()?.width();
         let row_bytes: usize =
             fields_of(sources).into_iter().map(|field| width(field).unwrap_or(16)).sum();
         let length = self.rows().div_ceil(LEAST_SPLITS).clamp(1, LONGEST_SPLIT);

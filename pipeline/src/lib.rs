@@ -69,5 +69,5 @@ pub mod internal {
     pub use crate::publish::location::location_of;
     pub use crate::publish::publisher::{NewVersion, Outcome, PublishOptions, Publisher};
     pub use crate::publish::ship::{StagedShard, Uploads};
-    pub use keyship_input::check_text_splitting;
+    pub use keyship_input::{check_input_file, check_text_splitting};
 }

@@ -281,6 +281,7 @@ fn cell_source(
         Position::Field(field) => return file.decoder().cell_source(field, column),
         Position::Partition(partition) => file.partitions[partition].value.as_deref(),
     };
+    let value = value.filter(|value| settings.nulls.iter().all(|null| null != value));
     let is_text = column.data_type == DataType::Text;
     let Some(value) = value.filter(|value| is_text || !value.is_empty()) else {
         return Ok(CellSource::Constant(None));

@@ -5,11 +5,13 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::sync::Arc;
 
 use encoding_rs::{DecoderResult, Encoding};
-use flate2::bufread::GzDecoder;
+use flate2::bufread::{GzDecoder, ZlibDecoder};
 use keyship_artifacts::manifest::MAX_ROW_BYTES;
 use keyship_artifacts::{Error, Result};
+use lz4_flex::frame::FrameDecoder;
 use xxhash_rust::xxh3::Xxh3Default;
 
+use super::hadoop::{ChunkCodec, HadoopBlocks};
 use super::text::too_long;
 use crate::file_bytes::{FileBytes, Sequential};
 use crate::spool::Spool;
@@ -19,6 +21,11 @@ const PIECE: usize = 256 << 10;
 /// Text packs 3 to 50 times. Past both of these, a file is taken for a compression bomb.
 const BOMB_RATIO: u64 = 400;
 const BOMB_BYTES: u64 = 256 << 20;
+
+/// The most that this many `packed` bytes may unpack to.
+pub(super) fn most_unpacked(packed: u64) -> u64 {
+    packed.saturating_mul(BOMB_RATIO).max(BOMB_BYTES)
+}
 
 /// What one thread copies files with.
 pub(crate) struct Unpacker<'a> {
@@ -31,14 +38,91 @@ pub(crate) struct Unpacker<'a> {
 pub(super) enum Codec {
     Gzip,
     Zstd,
+    /// Hadoop's `.deflate`.
+    Zlib,
+    Lz4Frames,
+    SnappyFrames,
+    Hadoop(ChunkCodec),
 }
 
 impl Codec {
-    pub(super) fn of(head: &[u8]) -> Option<Self> {
-        match head {
-            [0x1f, 0x8b, ..] => Some(Self::Gzip),
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
-            _ => None,
+    /// Hadoop's formats have no sure first bytes, so the file's `name` counts too.
+    pub(super) fn of(head: &[u8], name: &str) -> Option<Self> {
+        let extension = name.rsplit_once('.').unwrap_or_default().1;
+        let is_named = |wanted: &str| extension.eq_ignore_ascii_case(wanted);
+        Some(match head {
+            [0x1f, 0x8b, ..] => Self::Gzip,
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Self::Zstd,
+            [4, 0x22, 0x4d, 0x18, ..] => Self::Lz4Frames,
+            [0xff, 6, 0, 0, b's', b'N', ..] => Self::SnappyFrames,
+            [0x78, 0x9c, ..] => Self::Zlib,
+            [0x78, 0x01 | 0x5e | 0xda, ..] if is_named("deflate") => Self::Zlib,
+            [0..=4, ..] if is_named("snappy") => Self::Hadoop(ChunkCodec::Snappy),
+            [0..=4, ..] if is_named("lz4") => Self::Hadoop(ChunkCodec::Lz4),
+            [0, ..] => {
+                let unpacks =
+                    |codec: &_| HadoopBlocks::new(head, *codec).read_exact(&mut [0]).is_ok();
+                Self::Hadoop([ChunkCodec::Snappy, ChunkCodec::Lz4].into_iter().find(unpacks)?)
+            }
+            _ => return None,
+        })
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Gzip => "gzip",
+            Self::Zstd => "zstd",
+            Self::Zlib => "deflate",
+            Self::Lz4Frames | Self::Hadoop(ChunkCodec::Lz4) => "LZ4",
+            Self::SnappyFrames | Self::Hadoop(ChunkCodec::Snappy) => "Snappy",
+        }
+    }
+}
+
+/// Reads one zlib stream after another.
+struct Zlib(ZlibDecoder<Box<dyn BufRead>>);
+
+impl Read for Zlib {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let length = self.0.read(out)?;
+            if length > 0 || out.is_empty() || self.0.get_mut().fill_buf()?.is_empty() {
+                return Ok(length);
+            }
+            let rest = std::mem::replace(self.0.get_mut(), Box::new(io::empty()));
+            self.0.reset(rest);
+        }
+    }
+}
+
+/// Reads one LZ4 frame after another.
+struct Lz4Frames(FrameDecoder<Unended>);
+
+impl Read for Lz4Frames {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let is_drained = self.0.get_mut().0.fill_buf()?.is_empty();
+            if is_drained && self.0.get_ref().1 {
+                return Ok(0);
+            }
+            let length = self.0.read(out)?;
+            self.0.get_mut().1 = length == 0;
+            if length > 0 || out.is_empty() {
+                return Ok(length);
+            }
+        }
+    }
+}
+
+/// Bytes, and whether a frame has just ended. Reading past their end is an error, since LZ4's
+/// decoder takes a file that was cut between two blocks for a whole one.
+struct Unended(Box<dyn BufRead>, bool);
+
+impl Read for Unended {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        match self.0.read(out)? {
+            0 if !out.is_empty() => Err(io::Error::other("it ends inside a frame")),
+            length => Ok(length),
         }
     }
 }
@@ -86,7 +170,7 @@ impl<'a> Unpacker<'a> {
         let name = &packed.name;
         let failed = |error: io::Error| {
             error.downcast::<Error>().unwrap_or_else(|cause| {
-                let codec = if matches!(codec, Codec::Gzip) { "gzip" } else { "zstd" };
+                let codec = codec.name();
                 Error::input(format!(
                     "{name}: cannot unpack its {codec}: {cause}; the file may be truncated or \
                      damaged, so copy or write it again"
@@ -102,8 +186,14 @@ impl<'a> Unpacker<'a> {
                 Box::new(gzip)
             }
             Codec::Zstd => Box::new(zstd::Decoder::with_buffer(bytes).map_err(failed)?),
+            Codec::Zlib => Box::new(Zlib(ZlibDecoder::new(Box::new(bytes)))),
+            Codec::Lz4Frames => {
+                Box::new(Lz4Frames(FrameDecoder::new(Unended(Box::new(bytes), false))))
+            }
+            Codec::SnappyFrames => Box::new(snap::read::FrameDecoder::new(bytes)),
+            Codec::Hadoop(codec) => Box::new(HadoopBlocks::new(bytes, codec)),
         };
-        let mut left = packed.len.saturating_mul(BOMB_RATIO).max(BOMB_BYTES);
+        let mut left = most_unpacked(packed.len);
         let unpacked = self.spool.write(name, |write| {
             copy(name, reader, failed, |piece| {
                 left = left.checked_sub(piece.len() as u64).ok_or_else(|| {
@@ -169,7 +259,8 @@ fn copy(
         }
         let has_lines = *has_lines.get_or_insert_with(|| {
             let json = matches!(super::json::first_mark(&piece), Some(b'[' | b'{'));
-            !json && !piece.starts_with(b"PAR1") && Codec::of(&piece).is_none()
+            let is_columnar = piece.starts_with(b"PAR1") || super::ipc::is_arrow(&piece);
+            !json && !is_columnar && Codec::of(&piece, "").is_none()
         });
         if let Some(end) = memchr::memrchr2(b'\n', b'\r', &piece) {
             line_start = copied + end as u64 + 1;

@@ -146,6 +146,8 @@ fn find<'a>(command: &'a Command, key: &str) -> Result<&'a Arg, String> {
     let spelled = key.replace('_', "-");
     let is_meant = |arg: &&Arg| {
         name_of(arg) == spelled
+            // The key `changes` is the update's files, so `--changes` goes by its field's name.
+            || arg.get_id() == "change_format" && spelled == "change-format"
             || arg.is_positional() && spelled.strip_suffix('s') == Some(name_of(arg))
     };
     options().find(is_meant).ok_or_else(|| match nearest(&spelled, options().map(name_of)) {

@@ -16,11 +16,11 @@ use keyship_artifacts::manifest::MAX_SHARDS;
 
 pub use cluster::ClusterOptions;
 pub(crate) use cluster::{HostList, SECRET, is_loopback};
-pub use keyship_input::{DateOrder, DecimalMark, Format, InputOptions};
+pub use keyship_input::{DateOrder, DecimalMark, Escape, Format, InputOptions};
 pub(crate) use resources::Resources;
 pub(crate) use size::{Size, parse_size};
 pub(crate) use time::parse_time;
-pub use update::UpdateOptions;
+pub use update::{ChangeFormat, UpdateOptions};
 
 /// Timely joins every worker to every other, which beyond this takes more than the rows do.
 const MOST_WORKERS: u32 = 1024;

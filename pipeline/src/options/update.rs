@@ -6,8 +6,16 @@ use clap::Args;
 
 use super::{InputOptions, RunOptions, parse_time};
 
+/// A form in which a tool wraps its changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum ChangeFormat {
+    /// Debezium's JSON events, with or without their schema
+    Debezium,
+}
+
 /// The options of [`update`](crate::update) and [`follow`](crate::follow). Each field is the flag
-/// of the same name.
+/// of the same name, but for `change_format`, which is `--changes`.
 #[derive(Args, Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct UpdateOptions {
@@ -23,6 +31,12 @@ pub struct UpdateOptions {
     /// u, i, c or r sets it [default: every row sets]
     #[arg(long, value_name = "COL")]
     pub op_column: Option<String>,
+
+    /// The changes are events in this form, which say themselves what they do
+    ///
+    /// --sequence may then name a field of the event, such as source.lsn.
+    #[arg(long = "changes", value_name = "FORMAT", ignore_case = true)]
+    pub change_format: Option<ChangeFormat>,
 
     /// A column of integers or timestamps. Among a key's changes the highest wins [default: the
     /// last, with files in the order of their names]

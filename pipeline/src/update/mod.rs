@@ -147,6 +147,12 @@ fn check_options(options: &UpdateOptions, has_stream: bool) -> Result<&str> {
         _ if options.changes.is_empty() && !has_stream => {
             format!("no CHANGES are named; name a file, a folder or a URL, {EXAMPLE}")
         }
+        _ if options.change_format.is_some() && options.op_column.is_some() => {
+            "with --changes, each event says what it does; drop --op-column".into()
+        }
+        _ if options.change_format.is_some() && has_stream => {
+            "--changes reads files of JSON events, not Arrow batches; name the files".into()
+        }
         _ if options.op_column.is_some() && options.op_column == options.sequence => {
             "--op-column and --sequence name the same column; give each its own".into()
         }
@@ -164,6 +170,7 @@ fn agree_on_options(host: &HostContext, options: &UpdateOptions, follows: bool) 
         table,
         changes: _,
         op_column,
+        change_format,
         sequence,
         allow_late,
         ignore_extra_columns,
@@ -177,6 +184,7 @@ fn agree_on_options(host: &HostContext, options: &UpdateOptions, follows: bool) 
                 .options(reading, run)
                 .with("the table", display_location(table.as_deref().unwrap_or_default()))
                 .flag("op-column", op_column)
+                .flag("changes", change_format)
                 .flag("sequence", sequence)
                 .flag("allow-late", [allow_late])
                 .flag("ignore-extra-columns", [ignore_extra_columns])

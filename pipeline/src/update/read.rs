@@ -17,7 +17,8 @@ use crate::dataflow::{HostContext, Outbox};
 use crate::options::UpdateOptions;
 use crate::source_version::SourceVersion;
 use keyship_input::{
-    BatchStream, Block, CHANGE_TYPE, COMMIT_VERSION, Changes, Input, ListedFile, Wanted,
+    BatchStream, Block, CHANGE_TYPE, COMMIT_VERSION, Changes, DebeziumColumns, Input, ListedFile,
+    Wanted, refuse_unavailable,
 };
 
 const PREIMAGE: &str = "update_preimage";
@@ -61,7 +62,12 @@ impl ChangeFiles {
         host: &HostContext,
     ) -> Result<Self> {
         let (table, taken) = (&base.manifest, SourceVersion::of(&base.entry));
-        let markers = options.op_column.iter().chain(&options.sequence).cloned().collect();
+        let (mut reading, mut op_column) = (options.reading.clone(), options.op_column.clone());
+        if options.change_format.is_some() {
+            reading.debezium = Some(DebeziumColumns { sequence: options.sequence.clone() });
+            op_column = Some(DebeziumColumns::OP.into());
+        }
+        let markers = op_column.iter().chain(&options.sequence).cloned().collect();
         let only = if let ChangeSource::Files(only) = &source { only.clone() } else { None };
         let wanted = Wanted {
             key: table.plan.key_columns().map(|column| column.name.clone()).collect(),
@@ -76,10 +82,8 @@ impl ChangeFiles {
             }),
         };
         let input = match source {
-            ChangeSource::Files(_) => {
-                host.open_files(&options.changes, &options.reading, &wanted)?
-            }
-            ChangeSource::Stream(stream) => host.open_stream(stream, &options.reading, &wanted)?,
+            ChangeSource::Files(_) => host.open_files(&options.changes, &reading, &wanted)?,
+            ChangeSource::Stream(stream) => host.open_stream(stream, &reading, &wanted)?,
         };
         input.notes().iter().for_each(|note| host.monitor.note(note));
         let feed = input.delta_version().zip(taken).map(|(now, taken)| taken.moved_to(now));
@@ -92,7 +96,7 @@ impl ChangeFiles {
         let delta_markers = [Some(CHANGE_TYPE), Some(COMMIT_VERSION)];
         let names = match feed {
             Some(_) => delta_markers,
-            None => [options.op_column.as_deref(), options.sequence.as_deref()],
+            None => [op_column.as_deref(), options.sequence.as_deref()],
         };
         let [op, sequence] =
             names.map(|name| input.columns().iter().position(|column| Some(&*column.name) == name));
@@ -176,6 +180,14 @@ impl ChangeSender<'_> {
                 let is_delete = operation != Operation::Set;
                 if !is_delete && !std::mem::replace(&mut is_whole, true) {
                     self.files.check_whole(block, row, self.monitor)?;
+                }
+                // A change feed must leave the table equal to its source, whatever that holds.
+                if !is_delete && self.files.feed.is_none() {
+                    refuse_unavailable(
+                        &self.files.input.columns()[..self.files.table_columns],
+                        block,
+                        row,
+                    )?;
                 }
                 Ok(ChangeStamp {
                     sequence: self.sequence(block, row)?,

@@ -14,7 +14,7 @@ use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use serde_json::json;
 
-fn array(array: impl Array + 'static) -> ArrayRef {
+pub(crate) fn array(array: impl Array + 'static) -> ArrayRef {
     Arc::new(array)
 }
 
@@ -38,7 +38,7 @@ fn plain(columns: Vec<(&str, ArrayRef)>) -> Vec<u8> {
 }
 
 /// A file with an `id` of 1, and `value` in a column `a` that is declared as `column`.
-fn one_value<T: data_type::DataType>(column: &str, value: T::T) -> Vec<u8> {
+pub(crate) fn one_value<T: data_type::DataType>(column: &str, value: T::T) -> Vec<u8> {
     let schema = format!("message m {{ required int32 id; required {column}; }}");
     let schema = parquet::schema::parser::parse_message_type(&schema).unwrap();
     let mut writer =
@@ -62,7 +62,7 @@ fn build(file: &[u8], flags: &str) -> (Run, String) {
     (run, sandbox.run("get t 1").stdout.trim().into())
 }
 
-fn every_kind_of_column() -> Vec<(&'static str, ArrayRef)> {
+pub(crate) fn every_kind_of_column() -> Vec<(&'static str, ArrayRef)> {
     let mut map = MapBuilder::new(None, StringBuilder::new(), Int32Builder::new());
     map.keys().append_value("k");
     map.values().append_null();

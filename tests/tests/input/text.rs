@@ -11,7 +11,7 @@ fn clean_rows() -> Value {
 }
 
 /// Builds from one file, and returns the run and the table's rows, sorted by `id`.
-fn build(name: &str, contents: impl AsRef<[u8]>, flags: &str) -> (Run, Value) {
+pub(crate) fn build(name: &str, contents: impl AsRef<[u8]>, flags: &str) -> (Run, Value) {
     let sandbox = Sandbox::new();
     sandbox.write(name, contents);
     let run = sandbox.run(&format!("build {name} --key id --to t {flags}"));
@@ -22,7 +22,7 @@ fn build(name: &str, contents: impl AsRef<[u8]>, flags: &str) -> (Run, Value) {
 }
 
 #[track_caller]
-fn refused(name: &str, contents: impl AsRef<[u8]>, flags: &str, parts: &[&str]) {
+pub(crate) fn refused(name: &str, contents: impl AsRef<[u8]>, flags: &str, parts: &[&str]) {
     let (run, rows) = build(name, contents, flags);
     run.fails(parts);
     assert_eq!(rows, json!([]));

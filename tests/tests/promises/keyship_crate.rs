@@ -49,6 +49,18 @@ fn every_option(sandbox: &Sandbox) -> BuildOptions {
 }
 
 #[test]
+fn escapes_arrow_files_and_change_events_have_options() {
+    use keyship::options::{ChangeFormat, Escape};
+    let mut options = keyship::options::UpdateOptions::default();
+    options.change_format = Some(ChangeFormat::Debezium);
+    options.reading.format = Some(Format::Arrow);
+    for escape in [Escape::None, Escape::Backslash, Escape::Postgres] {
+        options.reading.escape = Some(escape);
+        assert_eq!(options.clone().reading.escape, Some(escape));
+    }
+}
+
+#[test]
 fn a_build_keeps_its_options_and_its_report() -> Result<()> {
     let (sandbox, monitor) = (Sandbox::new(), Monitor::default());
     assert_eq!(

@@ -9,36 +9,13 @@ use arrow_array::{
 use arrow_buffer::{ArrowNativeType, BooleanBuffer, Buffer, NullBuffer, OffsetBuffer};
 use arrow_schema::DataType as Arrow;
 use keyship_artifacts::manifest::MAX_ROW_BYTES;
-use keyship_artifacts::schema::{Column, DataType};
+use keyship_artifacts::schema::DataType;
 use keyship_artifacts::value::{push_item, push_list, pushed_items};
 
-use crate::decoder::in_column;
-
-const MILLIS_A_DAY: i64 = 86_400_000;
+use super::readings::{Reading, Unfit};
 
 // Arrow's numbers are in the machine's byte order, and are copied into cells as they are.
 const _: () = assert!(cfg!(target_endian = "little"));
-
-/// Why a decoded value has no cell.
-#[derive(Clone, Copy)]
-pub(crate) enum Unfit {
-    TooLong,
-    OutOfRange,
-    NotUtf8,
-}
-
-impl Unfit {
-    #[cold]
-    pub(crate) fn explain(self, column: &Column) -> String {
-        let limit = MAX_ROW_BYTES >> 20;
-        let cause = match self {
-            Self::TooLong => format!("the row is longer than the limit of {limit} MiB"),
-            Self::OutOfRange => "the value does not fit the type that the file declares".into(),
-            Self::NotUtf8 => "the text is not UTF-8".into(),
-        };
-        in_column(column, format_args!("{cause}; fix it, or leave the column out with --values"))
-    }
-}
 
 /// Whether an array's text is known to be UTF-8. Arrays from other languages arrive unchecked.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -96,8 +73,11 @@ enum Layout {
     Fixed(Buffer, usize),
     /// Signed integers of one width, for cells of another.
     Resized(Buffer, usize, usize),
-    DatesInMillis(Buffer),
+    /// Values of this many bytes that are not.
+    Read(Buffer, usize, Reading),
     Intervals(Buffer),
+    /// The first value, and the step.
+    Counted(i64, i64),
     Views(BinaryViewArray),
     Bytes(OffsetBuffer<i32>, Buffer),
     LargeBytes(OffsetBuffer<i64>, Buffer),
@@ -109,8 +89,21 @@ enum Layout {
 }
 
 impl Values {
-    /// `None` if the array does not hold values of `data_type`.
-    pub(super) fn new(array: &dyn Array, data_type: &DataType, utf8: Utf8) -> Option<Self> {
+    /// `None` if the array does not hold values of `data_type`. Each leaf takes one of `readings`.
+    pub(super) fn new(
+        array: &dyn Array,
+        data_type: &DataType,
+        utf8: Utf8,
+        readings: &mut std::slice::Iter<'_, Reading>,
+    ) -> Option<Self> {
+        let is_leaf =
+            !matches!(array.data_type(), Arrow::Dictionary(..) | Arrow::RunEndEncoded(..))
+                && !matches!(
+                    data_type,
+                    DataType::List(_) | DataType::Map(..) | DataType::Struct(_)
+                );
+        let reading =
+            is_leaf.then(|| readings.next().copied()).flatten().unwrap_or(Reading::AsStored);
         macro_rules! bytes {
             ($layout:ident, $array:expr) => {
                 Layout::$layout($array.offsets().clone(), $array.values().clone())
@@ -118,7 +111,11 @@ impl Values {
         }
         let fixed = |width: usize| {
             let data = array.to_data();
-            Some(data.buffers().first()?.slice(data.offset() * width))
+            Some(
+                data.buffers()
+                    .first()?
+                    .slice_with_length(data.offset() * width, data.len() * width),
+            )
         };
         let layout = match (array.data_type(), data_type) {
             (Arrow::Null, _) => Layout::Null,
@@ -132,7 +129,7 @@ impl Values {
             (Arrow::Dictionary(..), _) => downcast_dictionary_array!(
                 array => {
                     let keys = array.keys().values().clone();
-                    let values = Self::new(array.values(), data_type, utf8)?;
+                    let values = Self::new(array.values(), data_type, utf8, readings)?;
                     Layout::Indirect(Box::new(move |row| keys[row].as_usize()), values.into())
                 },
                 _ => return None
@@ -140,12 +137,12 @@ impl Values {
             (Arrow::RunEndEncoded(..), _) => downcast_run_array!(
                 array => {
                     let ends = array.run_ends().clone();
-                    let values = Self::new(array.values(), data_type, utf8)?;
+                    let values = Self::new(array.values(), data_type, utf8, readings)?;
                     Layout::Indirect(Box::new(move |row| ends.get_physical_index(row)), values.into())
                 },
                 _ => return None
             ),
-            (Arrow::Date64, _) => Layout::DatesInMillis(fixed(8)?),
+            (Arrow::FixedSizeBinary(16), DataType::Text) => Layout::Read(fixed(16)?, 16, reading),
             (Arrow::FixedSizeBinary(12), DataType::Interval) => Layout::Intervals(fixed(12)?),
             (Arrow::FixedSizeBinary(_), _) => {
                 Layout::Fixed(fixed(data_type.width()?)?, data_type.width()?)
@@ -154,32 +151,45 @@ impl Values {
                 let (items, values) = list_parts(array)?;
                 Layout::List(
                     items,
-                    Self::new(values, item_type, utf8)?.into(),
+                    Self::new(values, item_type, utf8, readings)?.into(),
                     (**item_type).clone(),
                 )
             }
             (Arrow::Map(..), DataType::Map(key, value)) => {
                 let map = array.as_map();
-                let pair =
-                    [Self::new(map.keys(), key, utf8)?, Self::new(map.values(), value, utf8)?];
+                let pair = [
+                    Self::new(map.keys(), key, utf8, readings)?,
+                    Self::new(map.values(), value, utf8, readings)?,
+                ];
                 Layout::Map(items_between(map.offsets()), pair.into())
             }
             (Arrow::Struct(_), DataType::Struct(fields)) => {
                 let fields = array.as_struct().columns().iter().zip(fields);
-                let fields = fields.map(|(array, field)| Self::new(array, &field.data_type, utf8));
+                let fields =
+                    fields.map(|(array, field)| Self::new(array, &field.data_type, utf8, readings));
                 Layout::Struct(fields.collect::<Option<_>>()?)
             }
             (primitive, _) => match (primitive.primitive_width()?, data_type.width()?) {
+                (from, _) if !reading.keeps(&fixed(from)?, from) => {
+                    Layout::Read(fixed(from)?, from, reading)
+                }
                 (from, to) if from == to => Layout::Fixed(fixed(from)?, from),
                 (from, to) => Layout::Resized(fixed(from)?, from, to),
             },
         };
         let nulls = array.nulls().filter(|nulls| nulls.null_count() > 0).cloned();
+        // An enum arrives as bytes.
+        let is_bytes =
+            matches!(array.data_type(), Arrow::Binary | Arrow::LargeBinary | Arrow::BinaryView);
         Some(Self {
             nulls,
             layout,
-            checks_utf8: utf8 == Utf8::Unchecked && *data_type == DataType::Text,
+            checks_utf8: (utf8 == Utf8::Unchecked || is_bytes) && *data_type == DataType::Text,
         })
+    }
+
+    pub(super) fn counted(first: i64, step: i64) -> Self {
+        Self { nulls: None, layout: Layout::Counted(first, step), checks_utf8: false }
     }
 
     /// Appends the cell of `row`, or returns false for a null.
@@ -241,12 +251,11 @@ impl Values {
                 out.extend_from_slice(kept);
                 out.resize(out.len() + to - kept.len(), sign);
             }
-            Layout::DatesInMillis(values) => {
-                let millis = i64::from_le_bytes(values.as_chunks().0[row]);
-                let days = i32::try_from(millis / MILLIS_A_DAY)
-                    .ok()
-                    .filter(|_| millis % MILLIS_A_DAY == 0);
-                out.extend(days.ok_or(Unfit::OutOfRange)?.to_le_bytes());
+            Layout::Read(values, width, reading) => {
+                reading.push(&values[row * width..][..*width], out)?
+            }
+            Layout::Counted(first, step) => {
+                out.extend(first.wrapping_add(step.wrapping_mul(row as i64)).to_le_bytes())
             }
             Layout::Intervals(values) => {
                 let parts = &values.as_chunks::<4>().0[3 * row..];

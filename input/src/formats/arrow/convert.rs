@@ -106,11 +106,3 @@ fn by_way_of_text(value: Value<'_>, target: &DataType, out: &mut Vec<u8>) -> Res
     }
     Ok(())
 }
-
-/// Appends sixteen bytes in the usual form of a UUID.
-pub(super) fn push_uuid(bytes: &[u8], out: &mut Vec<u8>) {
-    for (at, byte) in bytes.iter().enumerate() {
-        out.extend(matches!(at, 4 | 6 | 8 | 10).then_some(b'-'));
-        out.extend([byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)]));
-    }
-}

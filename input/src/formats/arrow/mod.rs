@@ -1,8 +1,12 @@
 //! From Arrow arrays to rows of cells, for every format whose decoder yields them.
 
 mod arrays;
+mod columns;
 mod convert;
+pub(crate) mod flat_schema;
+mod readings;
 mod types;
+mod writer_notes;
 
 use std::ops::Range;
 
@@ -12,22 +16,16 @@ use keyship_artifacts::schema::DataType;
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, Result};
 
-pub(crate) use arrays::{Unfit, Utf8};
+pub(crate) use arrays::Utf8;
+pub(crate) use columns::{ArrowColumns, SchemaExtras};
 pub(crate) use convert::convert;
-pub(crate) use types::{Leaf, TypeWalk};
+pub(crate) use readings::Unfit;
+pub(crate) use types::Leaf;
 
 use crate::block::Cells;
 use crate::decoder::{CellSource, ReadRequest, describe_row};
 use arrays::Values;
-use convert::push_uuid;
-
-/// A wanted field of a file, as its arrays hold it.
-pub(crate) struct DecodedField {
-    /// Its position in the file.
-    pub(crate) field: usize,
-    pub(crate) data_type: DataType,
-    pub(crate) is_uuid: bool,
-}
+use columns::DecodedField;
 
 /// How one wanted column is made.
 enum Recipe<'a> {
@@ -36,7 +34,6 @@ enum Recipe<'a> {
     Exact(usize),
     /// It has this other type.
     Converted(usize, DataType),
-    UuidAsText(usize),
 }
 
 /// Turns one batch after another into the rows that a request asks for.
@@ -70,14 +67,13 @@ impl<'a> ArrowRows<'a> {
                 CellSource::Constant(cell) => return Recipe::Constant(cell.as_deref()),
                 CellSource::Field(field) => decoded.partition_point(|other| other.field < *field),
             };
-            let DecodedField { field, data_type, is_uuid } = &decoded[at];
+            let DecodedField { field, data_type, .. } = &decoded[at];
             let stored = match request.view {
                 Some(view) => view.renamed(*field, data_type.clone()),
                 None => data_type.clone(),
             };
             match &column.data_type {
                 wanted if stored == *wanted => Recipe::Exact(at),
-                DataType::Text if *is_uuid => Recipe::UuidAsText(at),
                 _ => Recipe::Converted(at, stored),
             }
         });
@@ -103,15 +99,20 @@ impl<'a> ArrowRows<'a> {
         self.recipes.len()
     }
 
-    /// Goes on to `batch`, which has just the decoded fields and starts at the file's `first_row`.
+    /// Goes on to `batch`, which has just the stored fields and starts at the file's `first_row`.
     pub(crate) fn load(
         &mut self,
         batch: &RecordBatch,
         first_row: u64,
         utf8: Utf8,
     ) -> Result<(), &'static str> {
-        let columns = batch.columns().iter().zip(&self.decoded);
-        let columns = columns.map(|(array, decoded)| Values::new(array, &decoded.data_type, utf8));
+        let columns = self.decoded.iter().enumerate().map(|(at, decoded)| {
+            let (data_type, readings) = (&decoded.data_type, &mut decoded.readings.iter());
+            let Some((start, step)) = decoded.counted else {
+                return Values::new(batch.columns().get(at)?, data_type, utf8, readings);
+            };
+            Some(Values::counted(start.wrapping_add((first_row as i64).wrapping_mul(step)), step))
+        });
         self.batch = columns.collect::<Option<_>>().ok_or("a column has another type")?;
         (self.first_row, self.unread) = (first_row, 0..batch.num_rows());
         Ok(())
@@ -154,18 +155,25 @@ impl<'a> ArrowRows<'a> {
                 Recipe::Exact(at) => {
                     cells.push_with(|out| self.batch[at].push(row, out)).map_err(unfit)?
                 }
-                Recipe::Converted(at, _) | Recipe::UuidAsText(at) => {
+                Recipe::Converted(at, ref stored) => {
                     self.scratch.clear();
-                    let present = self.batch[at].push(row, &mut self.scratch).map_err(unfit)?;
-                    let cell = present.then_some(&self.scratch[..]);
-                    cells.push_with(|out| match recipe {
-                        Recipe::Converted(_, stored) => Value::decode(stored, cell)
+                    let value = match self.batch[at].push(row, &mut self.scratch) {
+                        Err(Unfit::Infinite(word))
+                            if column.data_type == DataType::Text && stored.nesting() == 0 =>
+                        {
+                            Ok(Value::Text(word))
+                        }
+                        present => {
+                            Value::decode(stored, present.map_err(unfit)?.then_some(&self.scratch))
+                        }
+                    };
+                    cells.push_with(|out| {
+                        value
                             .map_err(|error| error.to_string())
                             .and_then(|value| {
                                 convert(value, &column.data_type, &self.request.spelling, out)
                             })
-                            .map_err(|cause| self.request.misfit(column, cause)),
-                        _ => Ok(cell.map(|bytes| push_uuid(bytes, out)).is_some()),
+                            .map_err(|cause| self.request.misfit(column, cause))
                     })?;
                 }
             }

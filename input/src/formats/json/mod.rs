@@ -2,6 +2,8 @@
 //! float, and the columns come from every row, not from the first few.
 
 mod cell;
+mod connect;
+mod debezium;
 mod not_finite;
 mod reader;
 mod records;
@@ -17,7 +19,7 @@ use crate::decoder::{
     BlockReader, CellSource, Decoder, Extent, FileColumn, FileSchema, ReadRequest, Split,
 };
 use crate::file_bytes::FileBytes;
-use crate::options::Settings;
+use crate::options::{DebeziumColumns, Settings};
 use crate::parallel;
 use crate::spool::Spool;
 use reader::{JsonReader, Rows};
@@ -28,6 +30,8 @@ pub(crate) struct JsonFile {
     file: FileBytes,
     lines: Lines,
     charset: Charset,
+    /// If the rows are Debezium's events: what to make of them, and the names of the table's key.
+    debezium: Option<(DebeziumColumns, Vec<String>)>,
 }
 
 /// The first byte that is not white space.
@@ -51,6 +55,7 @@ impl JsonFile {
         head: &[u8],
         first_mark: u8,
         settings: &Settings,
+        key: &[&str],
         spool: &mut Spool<'_>,
     ) -> Result<Self> {
         let (start, charset) = (mark_length(head) as u64, Charset::new(head, settings));
@@ -64,11 +69,23 @@ impl JsonFile {
             Ok(_) => true,
             Err(error) => error.is_eof() && line_end.is_none(),
         };
+        let key = || key.iter().map(|&name| name.into()).collect();
+        let debezium = settings.debezium.clone().map(|columns| (columns, key()));
         if is_lines {
-            return Ok(Self { lines: Lines::unquoted(b'\n', start..file.len), file, charset });
+            return Ok(Self {
+                lines: Lines::unquoted(b'\n', start..file.len),
+                file,
+                charset,
+                debezium,
+            });
         }
         let file = records::mark_rows(&file, start, first_mark == b'[', spool)?;
-        Ok(Self { lines: Lines::unquoted(records::SEPARATOR, 0..file.len), file, charset })
+        Ok(Self {
+            lines: Lines::unquoted(records::SEPARATOR, 0..file.len),
+            file,
+            charset,
+            debezium,
+        })
     }
 }
 
@@ -97,8 +114,8 @@ impl Decoder for JsonFile {
         describe_line(&self.file, b'\n', at)
     }
 
-    fn late_note(&self) -> Option<&'static str> {
-        self.charset.note()
+    fn late_notes(&self) -> Vec<&'static str> {
+        self.charset.note().into_iter().collect()
     }
 }
 
@@ -119,10 +136,13 @@ pub(crate) fn survey(
     let read = |at: usize| {
         let (json, first_origin, range) = splits[at].clone();
         let (mut members, mut has_rows) = (Members::default(), false);
-        let mut rows = Rows::new(json, first_origin, range, false)?;
-        while rows.next(|row, origin| members.see_row(row, origin, needs_type))? {
+        let mut rows =
+            Rows::new(json, range, ReadRequest { first_origin, ..ReadRequest::default() })?;
+        let mut see = |row: &str, origin| {
             has_rows = true;
-        }
+            members.see_row(row, origin, needs_type)
+        };
+        while rows.next(&mut see)? {}
         Ok((json, members, has_rows))
     };
     if let Some(names) = enough.filter(|_| splits.len() > 1) {

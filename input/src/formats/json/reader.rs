@@ -6,7 +6,8 @@ use std::ops::Range;
 use keyship_artifacts::{Error, Result};
 
 use super::cell::push_cell;
-use super::{JsonFile, not_finite, syntax};
+use super::debezium::Events;
+use super::{JsonFile, not_finite, records, syntax};
 use crate::block::{Block, Cells};
 use crate::decoder::{BlockReader, CellSource, ReadRequest};
 use crate::formats::text::{Window, mark_length, too_long};
@@ -20,50 +21,87 @@ pub(super) struct Rows<'a> {
     buffer: Vec<u8>,
     /// The whole lines of the buffer that are not yet read.
     unread: Range<usize>,
+    /// The objects that are left of a line that has several, the next one last.
+    joined: Vec<Range<usize>>,
+    events: Option<Events<'a>>,
 }
 
 impl<'a> Rows<'a> {
     pub(super) fn new(
         json: &'a JsonFile,
-        first_origin: u64,
         range: Range<u64>,
-        sampling: bool,
+        request: ReadRequest<'a>,
     ) -> Result<Self> {
+        let sampling = request.sample.is_some();
         let window = Window::open(&json.file, &json.lines, range, sampling)?;
-        let window = window.ok_or_else(|| Error::input("cannot be split").at(&json.file.name))?;
-        Ok(Self { json, first_origin, window, sampling, buffer: Vec::new(), unread: 0..0 })
+        Ok(Self {
+            json,
+            first_origin: request.first_origin,
+            window: window.ok_or_else(|| Error::input("cannot be split").at(&json.file.name))?,
+            sampling,
+            buffer: Vec::new(),
+            unread: 0..0,
+            joined: Vec::new(),
+            events: json
+                .debezium
+                .as_ref()
+                .map(|(columns, key)| Events::new(columns, key, request.columns)),
+        })
     }
 
-    /// Passes the next row and its origin to `take`, or returns false after the last.
+    /// Passes the rows of the next object, each with its origin, to `take`, or returns false after
+    /// the last. Only a change event has other than one row.
     pub(super) fn next(
         &mut self,
         mut take: impl FnMut(&str, u64) -> Result<(), String>,
     ) -> Result<bool> {
-        let (start, row) = loop {
-            if self.unread.is_empty() && !self.load()?
-                || self.unread.start > self.window.last_start()
-            {
-                return Ok(false);
-            }
-            let lines = &self.buffer[self.unread.clone()];
-            let length = memchr::memchr(self.json.lines.dialect.newline, lines).unwrap_or(0);
+        loop {
+            let Some(line) = self.next_line()? else { return Ok(false) };
             // Files that were joined with `cat` have a byte-order mark each.
-            let row = lines[mark_length(lines)..length].trim_ascii_start();
-            let start = self.unread.start + length - row.len();
-            self.unread.start += length + 1;
-            if !row.is_empty() {
-                break (start, row);
+            let row = self.buffer[line.clone()].trim_ascii_start();
+            let row = row[mark_length(row)..].trim_ascii_start();
+            if row.is_empty() {
+                continue;
             }
-        };
-        let origin = self.first_origin + self.window.at + start as u64;
-        let taken = self.json.charset.decode(&self.json.file, row)?.and_then(|row| {
-            let again = |cause| not_finite::disguise(&row).ok_or(cause);
-            take(&row, origin).or_else(|cause| take(&again(cause)?, origin))
-        });
-        match taken {
-            Err(cause) if !self.sampling => Err(self.window.error(start, cause)),
-            _ => Ok(true),
+            let start = line.end - row.len();
+            let origin = self.first_origin + self.window.at + start as u64;
+            let mut take = |row: &str| match &mut self.events {
+                Some(events) => {
+                    (origin..).zip(events.rows(row)?).try_for_each(|(at, row)| take(&row, at))
+                }
+                None => take(row, origin),
+            };
+            let taken = self.json.charset.decode(&self.json.file, row)?.and_then(|row| {
+                let again = |cause| not_finite::disguise(&row).ok_or(cause);
+                take(&row).or_else(|cause| take(&again(cause)?))
+            });
+            let Err(cause) = taken else { return Ok(true) };
+            match records::joined_objects(row) {
+                Some(ends) => {
+                    let starts = std::iter::once(&0).chain(&ends);
+                    let objects: Vec<_> =
+                        starts.zip(&ends).map(|(from, to)| start + from..start + to).collect();
+                    self.joined.extend(objects.into_iter().rev());
+                }
+                None if self.sampling => return Ok(true),
+                None => return Err(self.window.error(start, cause)),
+            }
         }
+    }
+
+    /// Where in the buffer the next line is, or the next object of a line that has several.
+    #[inline]
+    fn next_line(&mut self) -> Result<Option<Range<usize>>> {
+        if let Some(object) = self.joined.pop() {
+            return Ok(Some(object));
+        }
+        if self.unread.is_empty() && !self.load()? || self.unread.start > self.window.last_start() {
+            return Ok(None);
+        }
+        let (start, lines) = (self.unread.start, &self.buffer[self.unread.clone()]);
+        let length = memchr::memchr(self.json.lines.dialect.newline, lines).unwrap_or(0);
+        self.unread.start += length + 1;
+        Ok(Some(start..start + length))
     }
 
     fn load(&mut self) -> Result<bool> {
@@ -99,7 +137,7 @@ impl<'a> JsonReader<'a> {
         range: Range<u64>,
         request: ReadRequest<'a>,
     ) -> Result<Self> {
-        let rows = Rows::new(json, request.first_origin, range, request.sample.is_some())?;
+        let rows = Rows::new(json, range, request)?;
         let positions = request.columns.iter().map(|column| &*column.name).zip(0..).collect();
         let values = vec![0..0; request.columns.len()];
         Ok(Self { rows, request, positions, last_row: Vec::new(), values })
@@ -154,7 +192,7 @@ impl BlockReader for JsonReader<'_> {
         {
             cells.drop_row();
         }
-        request.sample = request.sample.map(|rows| rows - cells.rows());
+        request.sample = request.sample.map(|rows| rows.saturating_sub(cells.rows()));
         Ok(cells.rows() > 0)
     }
 }

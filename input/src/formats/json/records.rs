@@ -19,6 +19,8 @@ struct Marker {
     depth: usize,
     in_string: bool,
     escaping: bool,
+    /// Whether the last byte may have ended a `null`.
+    follows_word: bool,
     row_bytes: usize,
     lines: u64,
     /// The value of `lines` where the latest row began.
@@ -53,6 +55,21 @@ pub(super) fn mark_rows(
     })
 }
 
+/// Where each object of `line` ends, if it holds several with nothing but space between them.
+/// Files without a last line break become that when they are joined.
+#[cold]
+pub(super) fn joined_objects(line: &[u8]) -> Option<Vec<usize>> {
+    let (mut marker, mut marked, mut ends) = (Marker::default(), Vec::new(), Vec::new());
+    for (at, &byte) in line.iter().enumerate() {
+        marked.clear();
+        marker.push(byte, &mut marked).ok()?;
+        ends.extend((marked.len() > 1).then_some(at + 1));
+    }
+    // What follows the last object stays with it, for the parser to complain about.
+    *ends.last_mut()? = line.len();
+    (ends.len() > 1).then_some(ends)
+}
+
 impl Marker {
     #[inline]
     fn push(&mut self, byte: u8, out: &mut Vec<u8>) -> Result<(), String> {
@@ -76,7 +93,9 @@ impl Marker {
                     .into());
             }
         }
-        let mut ends_row = false;
+        // A tombstone between indented events is a row of its own.
+        let mut ends_row = self.depth == 0 && self.follows_word && byte.is_ascii_whitespace();
+        self.follows_word = byte == b'l';
         match byte {
             b'[' if self.is_array && self.depth == 0 => self.depth = 1,
             b']' if self.is_array && self.depth == 1 => (self.depth, self.array_ended) = (0, true),

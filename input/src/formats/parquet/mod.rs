@@ -2,8 +2,8 @@
 
 mod chunks;
 mod footer;
-mod guard;
 mod int96;
+mod leaves;
 mod reader;
 mod thrift;
 
@@ -13,33 +13,27 @@ use std::sync::Arc;
 use arrow_schema::Fields;
 use keyship_artifacts::Result;
 use keyship_artifacts::manifest::MAX_ROW_BYTES;
-use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 use parquet::basic::Type as Physical;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
 
-pub use guard::panic_is_expected;
-
-use super::arrow::{Leaf, TypeWalk};
+use super::arrow::{ArrowColumns, SchemaExtras};
+use super::guard::Guard;
 use crate::decoder::{
-    BlockReader, CellSource, Decoder, Extent, FileColumn, FileSchema, ReadRequest, Split,
-    describe_row, fields_of,
+    BlockReader, CellSource, Decoder, Extent, FileSchema, ReadRequest, Split, describe_row,
 };
 use crate::file_bytes::FileBytes;
-use guard::{damaged, guarded};
 use reader::ParquetReader;
 
+const GUARD: Guard = Guard("Parquet");
 /// No real row group has more rows; the bound keeps origins from overflowing.
 const MOST_GROUP_ROWS: u64 = 1 << 40;
 
 pub(crate) struct ParquetFile {
     file: FileBytes,
-    columns: Vec<FileColumn>,
+    columns: ArrowColumns,
     metadata: Arc<ParquetMetaData>,
     /// The columns as the decoder is asked for them.
     pub(crate) fields: Fields,
-    /// For each column, its leaves among `leaves`.
-    spans: Vec<Range<usize>>,
-    leaves: Vec<Leaf>,
     /// The rows of each row group.
     groups: Vec<Range<u64>>,
 }
@@ -47,43 +41,36 @@ pub(crate) struct ParquetFile {
 impl ParquetFile {
     pub(crate) fn open(file: FileBytes) -> Result<Self> {
         let name = &*file.name;
-        let (metadata, leaves) = footer::read(&file)?;
-        let metadata = Arc::new(metadata);
-        let arrow =
-            guarded(name, || ArrowReaderMetadata::try_new(metadata.clone(), Default::default()))?;
-        let (mut columns, mut fields, mut spans) = (Vec::new(), Vec::new(), Vec::new());
-        let mut walk = TypeWalk::new(&leaves, None);
-        for field in arrow.schema().fields() {
-            let first = walk.leaf;
-            let (asked, column) = walk.column(name, field);
-            columns.push(column);
-            fields.push(asked);
-            spans.push(first..walk.leaf);
-        }
-        if walk.leaf != leaves.len() {
-            return Err(damaged(name, "its schema has columns that no reader can place"));
-        }
+        let footer::Footer { metadata, schema, leaves, too_wide } = footer::read(&file)?;
         let (mut groups, mut end) = (Vec::new(), 0_u64);
         for group in metadata.row_groups() {
             let rows = u64::try_from(group.num_rows()).ok().filter(|&rows| rows <= MOST_GROUP_ROWS);
             let rows =
                 rows.filter(|_| end < MOST_GROUP_ROWS && group.num_columns() == leaves.len());
             let start = end;
-            end += rows.ok_or_else(|| damaged(name, "a row group has an impossible size"))?;
+            end += rows.ok_or_else(|| GUARD.damaged(name, "a row group has an impossible size"))?;
             groups.push(start..end);
         }
-        Ok(Self { file, columns, metadata, fields: fields.into(), spans, leaves, groups })
+        let (count, created_by) =
+            (leaves.len(), metadata.file_metadata().created_by().unwrap_or_default());
+        let extras = SchemaExtras { leaves, created_by, too_wide, rows: Some(end) };
+        let columns = ArrowColumns::new(file.name.clone(), &schema, extras);
+        if columns.spans.last().map_or(0, |span| span.end) != count {
+            return Err(GUARD.damaged(name, "its schema has columns that no reader can place"));
+        }
+        Ok(Self { file, fields: columns.asked.clone(), columns, metadata: metadata.into(), groups })
     }
 
     /// The leaf columns that `sources` need, in the file's order.
     fn leaves_of(&self, sources: &[CellSource]) -> Vec<usize> {
-        fields_of(sources).into_iter().flat_map(|field| self.spans[field].clone()).collect()
+        let fields = self.columns.stored_fields(sources);
+        fields.into_iter().flat_map(|field| self.columns.spans[field].clone()).collect()
     }
 }
 
 impl Decoder for ParquetFile {
     fn schema(&self) -> FileSchema<'_> {
-        FileSchema::Typed(&self.columns)
+        FileSchema::Typed(&self.columns.columns)
     }
 
     fn extent(&self) -> Extent {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow_schema::Schema;
 use keyship_artifacts::manifest::MAX_ROW_BYTES;
-use keyship_artifacts::schema::{Column, DataType};
+use keyship_artifacts::schema::{Column, DataType, TimeUnit};
 use keyship_artifacts::text::{escaped, quoted};
 use keyship_artifacts::{Error, Result};
 use parquet::arrow::ProjectionMask;
@@ -16,11 +16,11 @@ use parquet::arrow::arrow_reader::{
 use parquet::file::metadata::RowGroupMetaData;
 
 use super::chunks::Chunks;
-use super::guard::{damaged, guarded};
-use super::{ParquetFile, int96};
+use super::int96::{self, Misfit};
+use super::{GUARD, ParquetFile};
 use crate::block::Block;
-use crate::decoder::{BlockReader, CellSource, ReadRequest, Split, in_column};
-use crate::formats::arrow::{ArrowRows, DecodedField, Leaf, TypeWalk, Unfit, Utf8};
+use crate::decoder::{BlockReader, ReadRequest, Split};
+use crate::formats::arrow::{ArrowRows, Unfit, Utf8};
 
 /// About how much is decoded at a time.
 const BATCH_BYTES: u64 = 1 << 20;
@@ -42,8 +42,9 @@ impl<'a> ParquetReader<'a> {
         request: ReadRequest<'a>,
     ) -> Result<Self> {
         let (name, group) = (&*parquet.file.name, parquet.metadata.row_group(split.index));
+        let decoded = parquet.columns.decoded(&request)?;
         let leaves = parquet.leaves_of(request.sources);
-        let ranges = guarded(name, || chunk_ranges(group, &leaves, parquet.file.len))?;
+        let ranges = GUARD.run(name, || chunk_ranges(group, &leaves, parquet.file.len))?;
         refuse_bombs(name, group, &leaves)?;
         // Some writers understate a column's size, so small pages are never doubted.
         let sizes = leaves.iter().map(|&leaf| group.column(leaf).uncompressed_size());
@@ -51,31 +52,21 @@ impl<'a> ParquetReader<'a> {
         let chunks =
             Chunks::new(parquet.file.open(0)?, ranges, largest_page, request.sample.is_some());
 
-        let (mut fields, mut decoded) = (parquet.fields.to_vec(), Vec::new());
-        for (source, column) in request.sources.iter().zip(request.columns) {
-            let &CellSource::Field(field) = source else { continue };
-            let unit = if let DataType::Timestamp { unit, .. } = column.data_type {
-                Some(unit)
-            } else {
-                None
-            };
-            let mut walk = TypeWalk::new(&parquet.leaves, unit);
-            walk.leaf = parquet.spans[field].start;
-            let (asked, stored) = walk.field(&fields[field]);
-            let stored = stored.map_err(|cause| Error::input(in_column(column, cause)).at(name))?;
+        let mut fields = parquet.fields.to_vec();
+        for decoded in &decoded {
+            let Some(asked) = &decoded.asked else { continue };
             if request.sample.is_none() {
-                check_int96(name, column, &walk, &chunks, group).map_err(|e| chunks.explain(e))?;
+                check_int96(name, asked.name(), &decoded.int96, &chunks, group)
+                    .map_err(|e| chunks.explain(e))?;
             }
-            let is_uuid = parquet.leaves[parquet.spans[field].clone()] == [Leaf::Uuid];
-            fields[field] = asked;
-            decoded.push(DecodedField { field, data_type: stored, is_uuid });
+            fields[decoded.field] = asked.clone();
         }
 
         let whole = &parquet.groups[split.index];
         let most = request.sample.map_or(u64::MAX, |rows| split.range.start + rows as u64);
         let rows = split.range.start..split.range.end.min(most);
         let row_bytes = (split.bytes / (whole.end - whole.start)).max(1);
-        let batches = guarded(name, || {
+        let batches = GUARD.run(name, || {
             let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
             let metadata = ArrowReaderMetadata::try_new(parquet.metadata.clone(), options)?;
             let projection = ProjectionMask::leaves(metadata.parquet_schema(), leaves);
@@ -98,7 +89,7 @@ impl<'a> ParquetReader<'a> {
     /// Decodes the next batch, or returns false after the last.
     fn decode(&mut self) -> Result<bool> {
         self.rows.unload();
-        let rows = guarded(self.name, || {
+        let rows = GUARD.run(self.name, || {
             let Some(batch) = self.batches.next() else { return Ok(0) };
             let batch = batch.map_err(|error| error.to_string())?;
             self.rows.load(&batch, self.undecoded.start, Utf8::Checked)?;
@@ -108,7 +99,7 @@ impl<'a> ParquetReader<'a> {
         let left = self.undecoded.end - self.undecoded.start;
         if rows > left || (rows == 0 && left > 0) {
             let cause = "a row group does not have the rows that the footer counts";
-            return Err(damaged(self.name, cause));
+            return Err(GUARD.damaged(self.name, cause));
         }
         self.undecoded.start += rows;
         Ok(rows > 0)
@@ -119,7 +110,7 @@ impl BlockReader for ParquetReader<'_> {
     fn next(&mut self, block: &mut Block) -> Result<bool> {
         block.cells.reset(self.rows.width());
         while block.rows() == 0 && (self.rows.has_more() || self.decode()?) {
-            guarded(self.name, || Ok::<_, Error>(self.rows.fill(&mut block.cells)))??;
+            GUARD.run(self.name, || Ok::<_, Error>(self.rows.fill(&mut block.cells)))??;
         }
         Ok(block.rows() > 0)
     }
@@ -157,20 +148,28 @@ fn refuse_bombs(name: &str, group: &RowGroupMetaData, leaves: &[usize]) -> Resul
 
 fn check_int96(
     name: &str,
-    column: &Column,
-    walk: &TypeWalk<'_>,
+    column: &str,
+    leaves: &[(usize, TimeUnit)],
     chunks: &Chunks,
     group: &RowGroupMetaData,
 ) -> Result<()> {
-    for &(leaf, unit) in &walk.int96 {
-        if let Some((cause, other)) = guarded(name, || int96::misfit(chunks, group, leaf, unit))? {
-            return Err(Error::input(format!(
-                "{name}: column {}: an INT96 timestamp {cause} a timestamp({unit}); pass --type \
-                 '{}={other}'",
-                quoted(&column.name),
-                escaped(&column.name)
-            )));
-        }
+    for &(leaf, unit) in leaves {
+        let Some(misfit) = GUARD.run(name, || int96::misfit(chunks, group, leaf, unit))? else {
+            continue;
+        };
+        let pass = |other| format!("pass --type '{}={other}'", escaped(column));
+        let (cause, way_out) = match misfit {
+            Misfit::Digits => ("has more digits than", pass("timestamp(ns)")),
+            Misfit::Range => ("is out of range for", pass("timestamp")),
+            Misfit::Both => (
+                "has more digits than",
+                "others are out of range for nanoseconds, so round them when you export, or leave the column out with --values".into(),
+            ),
+        };
+        let column = quoted(column);
+        return Err(Error::input(format!(
+            "{name}: column {column}: an INT96 timestamp {cause} a timestamp({unit}); {way_out}"
+        )));
     }
     Ok(())
 }

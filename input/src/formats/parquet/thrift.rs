@@ -1,10 +1,11 @@
 //! A look at Parquet's Thrift structures before the decoder trusts them.
 //!
 //! The decoder recurses once for each level of a schema and allocates what a count or a page
-//! header claims, and neither failure can be caught. It also refuses two habits of old writers,
-//! which are mended here.
+//! header claims, and neither failure can be caught. It also refuses or misreads some habits of
+//! sound writers, which are mended here.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use keyship_artifacts::varint;
@@ -15,8 +16,12 @@ const DEEPEST_THRIFT: usize = 16;
 
 // Thrift's compact wire types.
 const I32: u8 = 5;
+const BINARY: u8 = 8;
 const LIST: u8 = 9;
 const STRUCT: u8 = 12;
+
+/// 2^40, as Thrift writes it.
+const MANY_ROWS: &[u8] = &[0x80, 0x80, 0x80, 0x80, 0x80, 0x40];
 
 pub(super) enum Fault {
     Malformed,
@@ -33,10 +38,13 @@ struct Walk<'a> {
     too_deep: bool,
     data_page_offset: &'a [u8],
     mends: Vec<(Range<usize>, &'a [u8])>,
+    /// The position of the current column in its row group.
+    column: usize,
+    encrypted: BTreeSet<usize>,
 }
 
-/// The footer as the decoder should see it.
-pub(super) fn vet_footer(footer: &[u8]) -> Result<Cow<'_, [u8]>, Fault> {
+/// The footer as the decoder should see it, and the leaf columns that are encrypted.
+pub(super) fn vet_footer(footer: &[u8]) -> Result<(Cow<'_, [u8]>, BTreeSet<usize>), Fault> {
     let mut walk = Walk {
         all: footer,
         rest: footer,
@@ -45,12 +53,14 @@ pub(super) fn vet_footer(footer: &[u8]) -> Result<Cow<'_, [u8]>, Fault> {
         too_deep: false,
         data_page_offset: &[0],
         mends: Vec::new(),
+        column: 0,
+        encrypted: BTreeSet::new(),
     };
     if walk.value(STRUCT, 0).is_none() {
         return Err(if walk.too_deep { Fault::TooDeep } else { Fault::Malformed });
     }
     if walk.mends.is_empty() {
-        return Ok(footer.into());
+        return Ok((footer.into(), walk.encrypted));
     }
     let (mut mended, mut from) = (Vec::new(), 0);
     for (range, bytes) in walk.mends {
@@ -58,7 +68,7 @@ pub(super) fn vet_footer(footer: &[u8]) -> Result<Cow<'_, [u8]>, Fault> {
         from = range.end;
     }
     mended.extend_from_slice(&footer[from..]);
-    Ok(mended.into())
+    Ok((mended.into(), walk.encrypted))
 }
 
 /// The size that a page claims to have unpacked, if its header starts as every writer's does.
@@ -87,7 +97,7 @@ impl Walk<'_> {
             1..=3 => self.skip(1),
             4..=6 => varint::take(&mut self.rest).map(drop),
             7 => self.skip(8),
-            8 => varint::take(&mut self.rest).and_then(|length| self.skip(length)),
+            BINARY => varint::take(&mut self.rest).and_then(|length| self.skip(length)),
             LIST | 10 => {
                 let header = *self.rest.split_off_first()?;
                 let count = match header >> 4 {
@@ -132,6 +142,20 @@ impl Walk<'_> {
             let value = &self.all[value_start..self.at()];
             match self.path[..] {
                 [2, 5] if wire_type == I32 => children = take_signed(&mut { value })?,
+                // The decoder reads no more rows at a time than the total, which may be left at 0.
+                [3] if value == [0] => self.mends.push((value_start..self.at(), MANY_ROWS)),
+                [4, 1] => self.column = 0,
+                [4, 1, 8] => {
+                    self.encrypted.insert(self.column);
+                }
+                // Metadata may be any bytes, but the decoder wants text.
+                [5, 1 | 2] | [6] | [4, 1, 3, 8, 1 | 2] if wire_type == BINARY => {
+                    let mut text = value;
+                    varint::take(&mut text)?;
+                    if str::from_utf8(text).is_err() {
+                        self.mends.push((value_start..self.at(), &[0]));
+                    }
+                }
                 [4, 1, 3, 9] => self.data_page_offset = value,
                 // A dictionary at offset 0 means that there is none in front of the data.
                 [4, 1, 3, 11] if value == [0] => {
@@ -141,6 +165,7 @@ impl Walk<'_> {
             }
             self.path.pop();
         }
+        self.column += usize::from(self.path == [4, 1]);
         if self.path == [2] { self.schema_element(children) } else { Some(()) }
     }
 

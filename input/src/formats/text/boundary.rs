@@ -15,6 +15,7 @@ use keyship_artifacts::manifest::MAX_ROW_BYTES;
 use super::scan::Dialect;
 use crate::decoder::Split;
 use crate::file_bytes::{Cursor, FileBytes};
+use crate::options::Escape;
 
 /// The size of a split.
 pub(super) const SPLIT: u64 = 8 << 20;
@@ -28,6 +29,8 @@ enum State {
     Quoted,
     /// After a quotation mark inside quotes, which closes them unless another follows.
     Closing,
+    /// After a backslash that makes the next byte data.
+    Escaping,
     Broken,
 }
 
@@ -36,6 +39,13 @@ impl State {
         let is_quote = Some(byte) == dialect.quote;
         match self {
             Self::Broken => Self::Broken,
+            Self::Escaping => match dialect.escape {
+                Escape::Backslash => Self::Quoted,
+                Escape::Postgres => Self::Unquoted,
+                Escape::None => Self::Broken,
+            },
+            Self::Quoted if byte == b'\\' && dialect.escape == Escape::Backslash => Self::Escaping,
+            _ if byte == b'\\' && dialect.escape == Escape::Postgres => Self::Escaping,
             Self::Quoted if is_quote => Self::Closing,
             Self::Quoted => Self::Quoted,
             _ if byte == dialect.delimiter || byte == dialect.newline => Self::FieldStart,
@@ -49,28 +59,36 @@ impl State {
 /// What a stretch of bytes makes of each state.
 #[derive(Clone, Copy)]
 struct Effect {
-    states: [State; 5],
+    states: [State; 6],
     has_quote: bool,
 }
 
 impl Effect {
     const NONE: Self = Self {
-        states: [State::FieldStart, State::Unquoted, State::Quoted, State::Closing, State::Broken],
+        states: [
+            State::FieldStart,
+            State::Unquoted,
+            State::Quoted,
+            State::Closing,
+            State::Escaping,
+            State::Broken,
+        ],
         has_quote: false,
     };
 
     fn of(cursor: &mut Cursor, range: Range<u64>, dialect: Dialect, quote: u8) -> Result<Self> {
         let mut effect = Self::NONE;
+        let escape = if dialect.escape == Escape::Backslash { b'\\' } else { quote };
         cursor.visit(range, |piece| {
             let mut from = 0;
-            for at in memchr::memchr_iter(quote, piece).chain([piece.len()]) {
-                // Between quotation marks, only the first and the last byte matter.
+            for at in memchr::memchr2_iter(quote, escape, piece).chain([piece.len()]) {
+                // Between those marks, only the first and the last byte matter.
                 let between = &piece[from..at];
                 for &byte in between.first().into_iter().chain(between.last()).chain(piece.get(at))
                 {
                     effect.states = effect.states.map(|state| state.after(byte, dialect));
                 }
-                effect.has_quote |= at < piece.len();
+                effect.has_quote |= piece.get(at) == Some(&quote);
                 from = at + 1;
             }
             true
@@ -118,7 +136,11 @@ impl Lines {
 
     /// Rows that end at every `newline`.
     pub(crate) fn unquoted(newline: u8, body: Range<u64>) -> Self {
-        Self::new(Dialect { delimiter: newline, quote: None, newline }, body, SPLIT)
+        Self::new(
+            Dialect { delimiter: newline, quote: None, newline, escape: Escape::None },
+            body,
+            SPLIT,
+        )
     }
 
     /// The splits, if `wanted` of a row's `width` fields are read.
@@ -163,6 +185,9 @@ impl Lines {
                 None => nearby.states[State::FieldStart as usize],
             };
         }
+        if self.dialect.escape == Escape::Postgres && self.is_escaped(cursor, range.start)? {
+            state = State::Escaping;
+        }
         if state == State::Broken {
             return Ok(None);
         }
@@ -179,6 +204,21 @@ impl Lines {
         })?;
         // If the grammar broke on the way, it did so in the last row of an earlier split.
         Ok(Some(if found { at } else { range.end + 1 }))
+    }
+
+    /// Whether an odd number of backslashes precedes the byte `at`.
+    fn is_escaped(&self, cursor: &mut Cursor, at: u64) -> Result<bool> {
+        let mut run = 0;
+        loop {
+            let end = at - run;
+            let mut before = vec![0; (end - self.body.start).min(run.clamp(64, 1 << 20)) as usize];
+            cursor.read(end - before.len() as u64, &mut before)?;
+            let more = before.iter().rev().take_while(|&&byte| byte == b'\\').count();
+            run += more as u64;
+            if more < before.len() || before.is_empty() {
+                return Ok(run % 2 == 1);
+            }
+        }
     }
 
     fn leave_effect(&self, cursor: &mut Cursor, range: Range<u64>) -> Result<()> {
@@ -216,6 +256,7 @@ impl Lines {
             if without_quotes >= MAX_ROW_BYTES as u64 {
                 // A quoted field this long would be a row past the limit.
                 since.states[State::Quoted as usize] = State::Broken;
+                since.states[State::Escaping as usize] = State::Broken;
             }
             if let Some(state) = since.outcome() {
                 return Ok(state);

@@ -7,12 +7,13 @@ use std::borrow::Cow;
 use std::cmp::Reverse;
 
 use super::encoding::mark_length;
+use super::escape::{self, CONTROL_A};
 use super::scan::{Dialect, Field, Scanner, Stop, is_blank};
 use crate::decoder::folded;
-use crate::options::{Format, Settings};
+use crate::options::{Escape, Format, Settings};
 
-const DELIMITERS: [(u8, &str); 4] =
-    [(b'\t', "tabs"), (b',', "commas"), (b';', "semicolons"), (b'|', "bars")];
+const DELIMITERS: [(u8, &str); 5] =
+    [(b'\t', "tabs"), (CONTROL_A, "\\001"), (b',', "commas"), (b';', "semicolons"), (b'|', "bars")];
 /// How many lines may stand above the header.
 const TITLE_LINES: usize = 40;
 /// How many rows a delimiter is judged by.
@@ -25,6 +26,8 @@ pub(super) struct Layout {
     pub(super) dialect: Dialect,
     /// The header's fields, or the first row's if there is no header.
     pub(super) first: Vec<Vec<u8>>,
+    /// Where the header starts, or the first row if there is none.
+    pub(super) first_at: usize,
     /// Where the rows start.
     pub(super) start: usize,
     /// How many fields the judged rows have, without empty ones at the end.
@@ -152,7 +155,9 @@ impl Head<'_> {
             // Tabs are rare in values. Commas are not, least of all where semicolons separate.
             let (best, second) = (best.dialect.delimiter, second.dialect.delimiter);
             let named_so = self.format.is_some() && best == usual;
-            if best != b'\t' && !(named_so && second == b'|') {
+            let is_plain =
+                matches!(best, b'\t' | CONTROL_A) || named_so && matches!(second, b'|' | CONTROL_A);
+            if !is_plain {
                 let (best, second) = (delimiter_name(best), delimiter_name(second));
                 let cause = format!("both {best} and {second} could separate its fields");
                 return Err((self.start, format!("{cause}; choose with --delimiter")));
@@ -162,11 +167,18 @@ impl Head<'_> {
     }
 
     fn read_with(&self, delimiter: u8) -> Result<Option<Layout>, Fault> {
-        let read = |quote| self.read(Dialect { delimiter, quote, newline: self.newline });
+        let escape = self.settings.escape.unwrap_or(Escape::None);
+        let read = |quote| self.read(Dialect { delimiter, quote, newline: self.newline, escape });
+        if escape == Escape::Postgres {
+            return read(None);
+        }
         if let Some(quote) = self.settings.quote {
             return read(quote);
         }
-        if delimiter != b'\t' || self.format == Some(Format::Csv) {
+        if !matches!(delimiter, b'\t' | CONTROL_A)
+            || self.format == Some(Format::Csv)
+            || escape == Escape::Backslash
+        {
             return read(Some(b'"'));
         }
         let mut literal = read(None)?;
@@ -211,7 +223,8 @@ impl Head<'_> {
                 }
                 some |= field.quoted;
                 all &= field.quoted || raw.is_empty();
-                let breaks = || memchr::memchr2(b'\t', self.newline, raw).is_some();
+                let breaks =
+                    || memchr::memchr2(layout.dialect.delimiter, self.newline, raw).is_some();
                 needed |= field.escaped || (field.quoted && !literal_fits && breaks());
             }
         }
@@ -231,8 +244,11 @@ impl Head<'_> {
                 Ok(()) if is_blank(&fields, text, self.settings.columns.len().max(1)) => {}
                 Ok(()) => break (at, Ok(top.at)),
                 Err(Stop::End) => return Ok(None),
-                Err(Stop::Unclosed(_)) if !self.whole => return Ok(None),
-                Err(stop) => break (at, Err(stop.explain(at))),
+                Err(Stop::Unclosed(_) | Stop::Continued) if !self.whole => return Ok(None),
+                Err(stop) => {
+                    let (place, cause) = stop.explain(at);
+                    break (at, Err((place, cause + escape::hint(text, at, dialect))));
+                }
             }
         };
         let mut has_key =
@@ -273,7 +289,17 @@ impl Head<'_> {
         }
         let regular = (100 * regular).checked_div(rows).unwrap_or(100);
         let notes = Vec::new();
-        Ok(Some(Layout { dialect, first, start, filled, notes, has_key, title_lines, regular }))
+        Ok(Some(Layout {
+            dialect,
+            first,
+            first_at: at,
+            start,
+            filled,
+            notes,
+            has_key,
+            title_lines,
+            regular,
+        }))
     }
 
     fn has_key(&self, fields: &[Field], dialect: Dialect) -> bool {

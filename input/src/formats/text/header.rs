@@ -1,4 +1,4 @@
-//! Gives every column of a text file a name of its own.
+//! Gives every column of a text file a name of its own, and knows the header when it comes again.
 
 use std::collections::HashSet;
 
@@ -6,6 +6,7 @@ use keyship_artifacts::Result;
 use keyship_artifacts::text::quoted;
 
 use super::dialect::Layout;
+use super::encoding::mark_length;
 use crate::options::Settings;
 
 /// After this many, the notes on renamed columns stop.
@@ -64,6 +65,41 @@ pub(super) fn name_columns(
         repeated.extend(Some(std::mem::replace(name, new)).filter(|old| !old.is_empty()));
     }
     Ok(Header { names, repeated, width })
+}
+
+/// The header's line, which files that were joined with `cat` have once each.
+pub(super) struct HeaderLine {
+    text: Vec<u8>,
+    /// Its first bytes and their mask, which rule out nearly every row in one comparison.
+    prefix: (u64, u64),
+}
+
+impl HeaderLine {
+    /// `None` for a single column, in which the header's word may well be a key too.
+    pub(super) fn new(layout: &Layout, head: &[u8]) -> Option<Self> {
+        let text = head[layout.first_at..layout.start.min(head.len())].trim_ascii_end().to_vec();
+        let names = layout.first.iter().filter(|name| !name.is_empty()).count();
+        let prefix =
+            text.iter().take(8).rev().fold((0, 0), |(word, mask), &byte| {
+                (word << 8 | u64::from(byte), mask << 8 | 0xff)
+            });
+        (names > 1 && !text.is_empty()).then_some(Self { text, prefix })
+    }
+
+    /// The length of the line that `rest` starts with, if that is the header.
+    #[inline(always)]
+    pub(super) fn length_at(&self, rest: &[u8], newline: u8) -> Option<usize> {
+        let word = rest.first_chunk().map(|word| u64::from_le_bytes(*word));
+        // 0xef starts a byte-order mark.
+        let differs = |word: u64| word & self.prefix.1 != self.prefix.0 && word as u8 != 0xef;
+        if word.is_some_and(differs) { None } else { self.compare(rest, newline) }
+    }
+
+    fn compare(&self, rest: &[u8], newline: u8) -> Option<usize> {
+        let after = rest[mark_length(rest)..].strip_prefix(&self.text[..])?;
+        let end = memchr::memchr(newline, after)?;
+        after[..end].trim_ascii().is_empty().then_some(rest.len() - after.len() + end + 1)
+    }
 }
 
 fn numbered(index: usize) -> String {

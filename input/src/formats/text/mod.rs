@@ -3,12 +3,17 @@
 mod boundary;
 mod dialect;
 mod encoding;
+mod escape;
 mod fuzz;
 mod header;
 mod marks;
 mod reader;
 mod scan;
+mod totals;
 mod window;
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use keyship_artifacts::manifest::MAX_ROW_BYTES;
@@ -23,6 +28,8 @@ use crate::decoder::{BlockReader, CellSource, Decoder, Extent, FileSchema, ReadR
 use crate::file_bytes::FileBytes;
 use crate::options::{Format, Settings};
 use crate::spelling::Spelling;
+use escape::EscapeWatch;
+use header::HeaderLine;
 use reader::TextReader;
 
 /// Lines are counted this far into a file, which takes a few seconds; then bytes name the place.
@@ -41,6 +48,11 @@ pub(super) struct TextFile {
     /// How many fields a row has. Those past `names` are a trailing delimiter's, and are empty.
     width: usize,
     trim: bool,
+    escape_watch: EscapeWatch,
+    header_line: Option<HeaderLine>,
+    repeats_header: AtomicBool,
+    /// If the last row has the label of a totals row, whether it is one.
+    ends_in_totals: OnceLock<bool>,
 }
 
 impl TextFile {
@@ -78,7 +90,16 @@ impl TextFile {
             name.map(String::from).map_err(|cause| Error::input(cause).at(&source.name))
         })?;
         let point_may_group = layout.dialect.delimiter == b';';
+        let rows = head.get(layout.start..).unwrap_or_default();
+        // The head may end inside an escape.
+        let is_whole = head.len() as u64 == source.len;
+        let whole_lines = memchr::memrchr(layout.dialect.newline, rows).filter(|_| !is_whole);
+        let rows = &rows[..whole_lines.unwrap_or(rows.len())];
         Ok(Some(Self {
+            escape_watch: EscapeWatch::new(&source.name, rows, layout.dialect, settings, notes),
+            header_line: HeaderLine::new(&layout, &head),
+            repeats_header: AtomicBool::new(false),
+            ends_in_totals: OnceLock::new(),
             file: source.clone(),
             lines: Lines::new(layout.dialect, layout.start as u64..source.len, boundary::SPLIT),
             names: header.names,
@@ -116,8 +137,15 @@ impl Decoder for TextFile {
         describe_line(&self.file, self.lines.dialect.newline, at)
     }
 
-    fn late_note(&self) -> Option<&'static str> {
-        self.charset.note()
+    fn late_notes(&self) -> Vec<&'static str> {
+        let header = self.repeats_header.load(Relaxed).then_some(
+            "lines that repeat the header are skipped; --skip-lines 1 --columns keeps them",
+        );
+        let totals = self.ends_in_totals.get().map(|is_totals| match is_totals {
+            true => "the last row holds the totals of the others, and is skipped",
+            false => "the last row is named like a totals row, but is no sum, so it is kept",
+        });
+        [self.charset.note(), header, totals].into_iter().flatten().collect()
     }
 }
 

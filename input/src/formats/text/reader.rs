@@ -1,15 +1,19 @@
 //! Reads one split of CSV or TSV into blocks.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use keyship_artifacts::manifest::MAX_ROW_BYTES;
 use keyship_artifacts::schema::{Column, DataType};
+use keyship_artifacts::text::quoted;
 use keyship_artifacts::{Error, Result};
 
 use super::scan::{Field, Scanner, Stop, is_blank};
-use super::{TextFile, Window};
+use super::totals::{self, ColumnSum};
+use super::{TextFile, Window, escape};
 use crate::block::{Block, Cells};
 use crate::decoder::{BlockReader, CellSource, ReadRequest, in_column};
+use crate::options::Escape;
 
 pub(super) struct TextReader<'a> {
     text: &'a TextFile,
@@ -61,11 +65,23 @@ impl<'a> TextReader<'a> {
             (self.window.last_start(), self.request.first_origin + self.window.at);
         let most_rows = self.request.sample.unwrap_or(usize::MAX);
         let (width, named) = (self.text.width, self.text.names.len());
+        let is_watched = self.text.escape_watch.is_on() && memchr::memchr(b'\\', bytes).is_some();
+        let is_filled = |byte: &u8| *byte > b' ' && *byte != dialect.delimiter;
+        let filled = &bytes[..bytes.iter().rposition(is_filled).unwrap_or(0)];
+        let last_line = memchr::memrchr(dialect.newline, filled).map_or(0, |end| end + 1);
+        let header = self.text.header_line.as_ref();
         let mut fields = std::mem::take(&mut self.fields);
         let mut scanner = Scanner::new(bytes, 0, dialect);
         let mut stopped = Stop::End;
         while scanner.at <= last_start && cells.rows() < most_rows && !cells.is_full() {
             let start = scanner.at;
+            if let Some(length) =
+                header.and_then(|header| header.length_at(&bytes[start..], dialect.newline))
+            {
+                self.text.repeats_header.store(true, Relaxed);
+                scanner = Scanner::new(bytes, start + length, dialect);
+                continue;
+            }
             let row = scanner.row(&mut fields);
             if self.text.trim {
                 fields.iter_mut().for_each(|field| field.trim(bytes));
@@ -76,7 +92,17 @@ impl<'a> TextReader<'a> {
                     (start, "lines end in both CR and LF; convert the file to one of them".into())
                 }
                 Ok(()) if (fields.len() != width || named != width) && !self.fits(&fields) => {
-                    (start, self.ragged(&fields, &bytes[start..scanner.at]))
+                    let cause = self.ragged(&fields, &bytes[start..scanner.at]);
+                    (start, cause + escape::hint(bytes, start, dialect))
+                }
+                Ok(())
+                    if start == last_line
+                        && self.is_totals(&fields, bytes, start..scanner.at)? =>
+                {
+                    continue;
+                }
+                Ok(()) if is_watched && let Some(cause) = self.unread_escape(&fields, bytes) => {
+                    (start, cause)
                 }
                 Ok(()) => match self.push_row(&fields, bytes, is_utf8, cells)? {
                     Ok(()) => {
@@ -86,11 +112,16 @@ impl<'a> TextReader<'a> {
                     Err(cause) => (start, cause),
                 },
                 Err(Stop::End) => break,
-                Err(stop @ Stop::Unclosed(_)) if !self.window.reaches_the_end(buffer) => {
+                Err(stop @ (Stop::Unclosed(_) | Stop::Continued))
+                    if !self.window.reaches_the_end(buffer) =>
+                {
                     stopped = stop;
                     break;
                 }
-                Err(stop) => stop.explain(start),
+                Err(stop) => {
+                    let (at, cause) = stop.explain(start);
+                    (at, cause + escape::hint(bytes, start, dialect))
+                }
             };
             if self.request.sample.is_none() {
                 return Err(self.window.error(fault.0, fault.1));
@@ -110,6 +141,46 @@ impl<'a> TextReader<'a> {
             cause += &format!(" (a row is at most {} MiB)", MAX_ROW_BYTES >> 20);
         }
         Err(self.window.error(at, cause))
+    }
+
+    /// The complaint about a wanted cell that plainly holds an escape, which no flag has named.
+    fn unread_escape(&self, fields: &[Field], bytes: &[u8]) -> Option<String> {
+        self.request.sources.iter().zip(self.request.columns).find_map(|(source, column)| {
+            let CellSource::Field(field) = *source else { return None };
+            let cause =
+                self.text.escape_watch.objection(fields[field], bytes, self.request.nulls)?;
+            let cell = quoted(&String::from_utf8_lossy(fields[field].raw(bytes)));
+            Some(in_column(column, format_args!("{cell} {cause}")))
+        })
+    }
+
+    /// Whether the `row` of `bytes` is the file's last, and holds the totals of the others.
+    #[cold]
+    fn is_totals(&self, fields: &[Field], bytes: &[u8], row: Range<usize>) -> Result<bool> {
+        let (text, at) = (self.text, self.window.at + row.start as u64);
+        let label = fields.iter().map(|field| field.raw(bytes)).find(|cell| !cell.is_empty());
+        let may_be =
+            fields.len() > 1 && at > text.lines.body.start && self.request.sample.is_none();
+        if !may_be || !label.is_some_and(totals::is_label) {
+            return Ok(false);
+        }
+        let (end, mut is_last) = (self.window.at + row.end as u64, true);
+        text.file.visit(end.min(text.file.len)..text.file.len, |rest| {
+            is_last = rest.iter().all(|&byte| byte <= b' ' || byte == text.lines.dialect.delimiter);
+            is_last
+        })?;
+        if !is_last {
+            return Ok(false);
+        }
+        if let Some(known) = text.ends_in_totals.get() {
+            return Ok(*known);
+        }
+        let has_digits = |field: &usize| fields[*field].raw(bytes).iter().any(u8::is_ascii_digit);
+        let numbers: Vec<usize> = (0..text.names.len()).filter(has_digits).collect();
+        let (sums, rows) = sum_columns(text, &numbers, at - 1, self.request)?;
+        let is_sum = |(sum, field): (ColumnSum, usize)| sum.is(fields[field].raw(bytes));
+        let is_totals = rows > 1 && sums.into_iter().zip(numbers).any(is_sum);
+        Ok(*text.ends_in_totals.get_or_init(|| is_totals))
     }
 
     /// Whether a row differs from the named columns only by the header's trailing delimiters.
@@ -176,6 +247,11 @@ impl<'a> TextReader<'a> {
         bytes: &[u8],
         cells: &mut Cells,
     ) -> Result<Result<(), String>> {
+        let is_dump = self.text.lines.dialect.escape == Escape::Postgres;
+        if is_dump && field.raw(bytes) == escape::NULL {
+            cells.push_null();
+            return Ok(Ok(()));
+        }
         let unescaped = field.text(bytes, self.text.lines.dialect);
         let text = match self.text.charset.decode(&self.text.file, &unescaped)? {
             Ok(text) => text,
@@ -186,7 +262,9 @@ impl<'a> TextReader<'a> {
             DataType::Binary if field.quoted => false,
             _ => text.trim_ascii().is_empty(),
         };
-        if is_null || (!field.quoted && self.request.nulls.iter().any(|null| *null == text)) {
+        // As in `COPY`, an escape keeps a value from being taken for null.
+        let is_bare = !field.quoted && !field.escaped;
+        if is_null || (is_bare && self.request.nulls.iter().any(|null| *null == text)) {
             cells.push_null();
             return Ok(Ok(()));
         }
@@ -213,6 +291,31 @@ impl BlockReader for TextReader<'_> {
         }
         Ok(block.rows() > 0)
     }
+}
+
+/// The sums of `fields` over the rows that start up to `end`, and how many rows those are.
+fn sum_columns(
+    text: &TextFile,
+    fields: &[usize],
+    end: u64,
+    request: ReadRequest<'_>,
+) -> Result<(Vec<ColumnSum>, usize)> {
+    let columns: Vec<_> =
+        fields.iter().map(|&at| Column::new(&text.names[at], DataType::Text)).collect();
+    let sources: Vec<_> = fields.iter().copied().map(CellSource::Field).collect();
+    let request = ReadRequest { columns: &columns, sources: &sources, ..request };
+    let mut reader = TextReader::new(text, text.lines.body.start..end, request)?;
+    let (mut sums, mut rows, mut block) =
+        (vec![ColumnSum::ZERO; fields.len()], 0, Block::default());
+    while !fields.is_empty() && reader.next(&mut block)? {
+        rows += block.rows();
+        for (column, sum) in sums.iter_mut().enumerate() {
+            (0..block.rows())
+                .filter_map(|row| block.cell(row, column))
+                .for_each(|cell| sum.add(cell));
+        }
+    }
+    Ok((sums, rows))
 }
 
 /// The first malformed row that starts before `end`. A reader that starts midway may be out of

@@ -1,13 +1,16 @@
 //! Cuts lines into fields. This is the grammar that `boundary` mirrors.
 //!
 //! A quotation mark opens a field only as its first byte; elsewhere it is an ordinary character.
-//! Inside, a doubled mark stands for one, and the closing mark must end the field.
+//! Inside, a doubled mark stands for one, and the closing mark must end the field. With
+//! `--escape`, a mark that an odd number of backslashes precedes is data.
 
 use std::borrow::Cow;
 
 use keyship_artifacts::manifest::MAX_COLUMNS;
 
+use super::escape::{self, escapes_next};
 use super::marks;
+use crate::options::Escape;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Dialect {
@@ -15,6 +18,7 @@ pub(crate) struct Dialect {
     pub(crate) quote: Option<u8>,
     /// The byte that ends a row. Carriage returns in front of it are dropped.
     pub(crate) newline: u8,
+    pub(crate) escape: Escape,
 }
 
 /// The place of a field's text, without enclosing quotation marks.
@@ -23,7 +27,7 @@ pub(super) struct Field {
     pub(super) start: u32,
     pub(super) end: u32,
     pub(super) quoted: bool,
-    /// Whether the text holds doubled quotation marks.
+    /// Whether the text holds doubled quotation marks or escapes.
     pub(super) escaped: bool,
 }
 
@@ -45,6 +49,13 @@ impl Field {
     pub(super) fn text(self, bytes: &[u8], dialect: Dialect) -> Cow<'_, [u8]> {
         if !self.escaped {
             return self.raw(bytes).into();
+        }
+        match (dialect.escape, dialect.quote) {
+            (Escape::Postgres, _) => return escape::undo_postgres(self.raw(bytes)).into(),
+            (Escape::Backslash, Some(quote)) => {
+                return escape::undo_in_quotes(self.raw(bytes), quote).into();
+            }
+            _ => {}
         }
         let mut second = true;
         let kept = self.raw(bytes).iter().filter(|&&byte| {
@@ -72,6 +83,8 @@ pub(super) fn is_blank(fields: &[Field], bytes: &[u8], width: usize) -> bool {
 pub(super) enum Stop {
     End,
     Unclosed(usize),
+    /// The last line break is escaped.
+    Continued,
     TextAfterQuote(usize),
     TooManyFields,
 }
@@ -85,6 +98,9 @@ impl Stop {
             Self::End => (start, super::too_long()),
             Self::Unclosed(at) => {
                 (at, format!("unclosed quote: the field that opens here never ends; {way_out}"))
+            }
+            Self::Continued => {
+                (start, "the row ends in a backslash; the file may be truncated".into())
             }
             Self::TextAfterQuote(at) => (
                 at,
@@ -154,6 +170,9 @@ impl<'a> Scanner<'a> {
     #[inline(always)]
     pub(super) fn row(&mut self, fields: &mut Vec<Field>) -> Result<(), Stop> {
         fields.clear();
+        if self.dialect.escape == Escape::Postgres {
+            return self.postgres_row(fields);
+        }
         let mut start = self.at;
         loop {
             let (mut at, mut mark) = self.next_mark().ok_or(Stop::End)?;
@@ -188,6 +207,39 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline(always)]
+    fn postgres_row(&mut self, fields: &mut Vec<Field>) -> Result<(), Stop> {
+        let (bytes, mut start) = (self.bytes, self.at);
+        let no_end = if start < bytes.len() { Stop::Continued } else { Stop::End };
+        loop {
+            let (at, mark) = self.next_mark().ok_or(no_end)?;
+            let (mut text, ends_row) = (&bytes[start..at], mark == self.dialect.newline);
+            if escapes_next(text) {
+                continue;
+            }
+            while ends_row
+                && let [rest @ .., b'\r'] = text
+                && !escapes_next(rest)
+            {
+                text = rest;
+            }
+            // `COPY` ends its data with this line.
+            if ends_row && fields.is_empty() && text == b"\\." {
+                text = &[];
+            }
+            if fields.len() == MAX_COLUMNS {
+                return Err(Stop::TooManyFields);
+            }
+            let (end, escaped) = ((start + text.len()) as u32, text.contains(&b'\\'));
+            fields.push(Field { start: start as u32, end, quoted: false, escaped });
+            start = at + 1;
+            if ends_row {
+                self.at = start;
+                return Ok(());
+            }
+        }
+    }
+
+    #[inline(always)]
     fn quoted_field(&mut self, opening: usize, quote: u8) -> Result<Field, Stop> {
         let mut escaped = false;
         loop {
@@ -195,7 +247,12 @@ impl<'a> Scanner<'a> {
             if mark != quote {
                 continue;
             }
+            let has_escapes = self.dialect.escape == Escape::Backslash;
+            if has_escapes && escapes_next(&self.bytes[opening..at]) {
+                continue;
+            }
             if self.bytes.get(at + 1) != Some(&quote) {
+                escaped |= has_escapes && self.bytes[opening..at].contains(&b'\\');
                 return Ok(Field {
                     start: opening as u32 + 1,
                     end: at as u32,
