@@ -18,6 +18,7 @@ class InputOptions(TypedDict, total=False):
     format: str | None
     delimiter: str | None
     quote: str | None
+    escape: Literal["none", "backslash", "postgres"] | None
     encoding: str | None
     no_header: bool | None
     columns: Names | None
@@ -67,6 +68,7 @@ class UpdateOptions(InputOptions, RunOptions, total=False):
     """The flags of `keyship update`, as keywords."""
 
     op_column: str | None
+    changes: str | None
     sequence: str | None
     allow_late: bool | None
     ignore_extra_columns: bool | None

@@ -55,7 +55,7 @@ ATTRIBUTES = {
 JOB_KEYWORDS = (
     "format delimiter quote encoding no_header columns skip_lines trim type infer_types decimal "
     "date_order null workers memory temp_dir force repair no_patches hosts host_index "
-    "connect_timeout host_timeout "
+    "connect_timeout host_timeout escape "
 )
 FIELDS = {
     "BuildOptions": JOB_KEYWORDS
