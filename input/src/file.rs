@@ -77,14 +77,13 @@ impl InputFile {
         self.original.as_ref().is_some_and(FileBytes::is_remote)
     }
 
-    /// `request` gets this file's sources and origins.
+    /// `request` gets this file's origins.
     pub(crate) fn read<'a>(
         &'a self,
         split: &Split,
         request: ReadRequest<'a>,
     ) -> Result<SplitReader<'a>> {
-        let request =
-            ReadRequest { sources: &self.sources, first_origin: self.first_origin, ..request };
+        let request = ReadRequest { first_origin: self.first_origin, ..request };
         let reader = self.decoder().reader(split, request).map_err(|error| self.explain(error))?;
         Ok(SplitReader { file: self, reader })
     }

@@ -230,18 +230,25 @@ impl Input {
     /// If its file cannot be read or has changed.
     pub fn read(&self, split: usize) -> Result<SplitReader<'_>> {
         let (file, split) = &self.splits[split];
-        self.files[*file].read(split, self.request())
+        let file = &self.files[*file];
+        file.read(split, ReadRequest { sources: &file.sources, ..self.request() })
     }
 
-    /// Passes about `rows` rows to `visit`, in input order. Bad rows are passed over.
+    /// Passes about `rows` rows to `visit`, in input order. Bad rows are passed over. Only the
+    /// cells of `columns` are sure to be there.
     ///
     /// The rows show what the input is like, and no more: where sampling starts inside a long
     /// quoted field, lines of that field may come as rows.
     ///
     /// # Errors
     /// If a file cannot be read.
-    pub fn sample(&self, rows: usize, visit: &mut dyn FnMut(&Block)) -> Result<()> {
-        self.sampler().sample(rows, visit)
+    pub fn sample(
+        &self,
+        rows: usize,
+        columns: &[usize],
+        visit: &mut dyn FnMut(&Block),
+    ) -> Result<()> {
+        self.sampler().sample(rows, columns, visit)
     }
 
     fn sampler(&self) -> Sampler<'_> {

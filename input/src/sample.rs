@@ -6,7 +6,7 @@
 use keyship_artifacts::{ErrorKind, Result};
 
 use crate::block::Block;
-use crate::decoder::{Extent, ReadRequest, Split};
+use crate::decoder::{CellSource, Extent, ReadRequest, Split};
 use crate::file::InputFile;
 use crate::parallel;
 
@@ -33,7 +33,12 @@ pub(crate) struct Sampler<'a> {
 }
 
 impl Sampler<'_> {
-    pub(crate) fn sample(&self, rows: usize, visit: &mut dyn FnMut(&Block)) -> Result<()> {
+    pub(crate) fn sample(
+        &self,
+        rows: usize,
+        columns: &[usize],
+        visit: &mut dyn FnMut(&Block),
+    ) -> Result<()> {
         let spots = match self.rows() {
             Some(total) => self.spots_by_rows(total, rows as u64),
             None => self.spots_by_bytes(),
@@ -41,7 +46,7 @@ impl Sampler<'_> {
         let (rows, bytes) = (rows.div_ceil(spots.len().max(1)), SAMPLE_BYTES / spots.len().max(1));
         let read = |at: usize| {
             let mut blocks = Vec::new();
-            match self.read(&spots[at], rows, bytes, &mut blocks) {
+            match self.read(&spots[at], columns, rows, bytes, &mut blocks) {
                 Err(error) if error.kind() != ErrorKind::FixInput => Err(error),
                 _ => Ok(blocks),
             }
@@ -70,11 +75,10 @@ impl Sampler<'_> {
             (0..).zip(widths).filter(|(_, width)| width.is_none()).map(|(at, _)| at).collect();
         let (mut rows, mut bytes) = (0, 0);
         if !varying.is_empty() {
-            self.sample(SIZING_ROWS, &mut |block| {
+            self.sample(SIZING_ROWS, &varying, &mut |block| {
                 rows += block.rows();
-                bytes += (0..block.rows())
-                    .map(|row| row_bytes(block, row, varying.iter().copied()))
-                    .sum::<usize>();
+                bytes +=
+                    (0..block.rows()).map(|row| row_bytes(block, row, &varying)).sum::<usize>();
             })?;
         }
         let sampled = u128::from(total) * bytes as u128 / rows.max(1) as u128;
@@ -97,14 +101,21 @@ impl Sampler<'_> {
     fn read(
         &self,
         spot: &Spot,
+        columns: &[usize],
         rows: usize,
         mut bytes: usize,
         blocks: &mut Vec<Block>,
     ) -> Result<()> {
         for (file, split) in spot {
             let file = &self.files[*file];
-            let mut reader =
-                file.read(split, ReadRequest { sample: Some(rows), ..self.request })?;
+            let mut sources = file.sources.clone();
+            // A spot costs a seek in each column of a file. A stream is kept in all its columns.
+            if file.original.is_some() && matches!(file.extent(), Extent::Rows(_)) {
+                sources.fill(CellSource::Constant(None));
+                columns.iter().for_each(|&column| sources[column] = file.sources[column].clone());
+            }
+            let request = ReadRequest { sample: Some(rows), sources: &sources, ..self.request };
+            let mut reader = file.read(split, request)?;
             let mut block = Block::default();
             while reader.next(&mut block)? {
                 if let Extent::Bytes(_) = file.extent() {
@@ -112,11 +123,7 @@ impl Sampler<'_> {
                 } else {
                     // Counted by the row, since where a block ends depends on the writer.
                     let last = (0..block.rows()).find(|&row| {
-                        bytes = bytes.saturating_sub(row_bytes(
-                            &block,
-                            row,
-                            0..self.request.columns.len(),
-                        ));
+                        bytes = bytes.saturating_sub(row_bytes(&block, row, columns));
                         bytes == 0
                     });
                     block.cells.truncate(last.map_or(block.rows(), |last| last + 1));
@@ -173,6 +180,6 @@ impl Sampler<'_> {
     }
 }
 
-fn row_bytes(block: &Block, row: usize, columns: impl Iterator<Item = usize>) -> usize {
-    columns.filter_map(|column| block.cell(row, column)).map(<[u8]>::len).sum()
+fn row_bytes(block: &Block, row: usize, columns: &[usize]) -> usize {
+    columns.iter().filter_map(|&column| block.cell(row, column)).map(<[u8]>::len).sum()
 }

@@ -16,7 +16,7 @@ const CELL_ROWS: usize = 1 << 14;
 /// The key records of about `rows` rows.
 pub(super) fn keys(input: &Input, plan: &Plan, rows: usize) -> Result<ByteStrings> {
     let (shape, mut keys, mut buffer) = (RowShape::new(plan), ByteStrings::default(), Vec::new());
-    input.sample(rows, &mut |block| {
+    input.sample(rows, input.key(), &mut |block| {
         for row in 0..block.rows() {
             if let Some(key) =
                 key_of(&shape, block, row, &mut buffer).filter(|_| keys.bytes() < MOST_BYTES)
@@ -32,7 +32,8 @@ pub(super) fn keys(input: &Input, plan: &Plan, rows: usize) -> Result<ByteString
 pub(super) fn cells(input: &Input) -> Result<Vec<ByteStrings>> {
     let mut columns = vec![ByteStrings::default(); input.columns().len()];
     let share = MOST_BYTES / columns.len();
-    input.sample(CELL_ROWS, &mut |block| {
+    let all: Vec<usize> = (0..columns.len()).collect();
+    input.sample(CELL_ROWS, &all, &mut |block| {
         for (column, cells) in columns.iter_mut().enumerate() {
             for cell in (0..block.rows()).filter_map(|row| block.cell(row, column)) {
                 if cells.bytes() + 8 * cells.count() < share {

@@ -226,6 +226,7 @@ fn old_files_are_read_in_the_widened_types_and_lack_the_added_columns() {
 fn a_json_checkpoint_stands_for_the_commits_that_were_cleaned_up() {
     let sandbox = Sandbox::new();
     let mut lake = Lake::people(&sandbox, "lake");
+    sandbox.run("build lake --key id --to behind --source-version 0 --force").ok();
     let features = protocol(&["v2Checkpoint"]);
     lake.commit([features.clone()]);
     let lines = [
@@ -242,6 +243,7 @@ fn a_json_checkpoint_stands_for_the_commits_that_were_cleaned_up() {
     sandbox.run("build lake --key id --to t").ok();
     assert_eq!(ids(&sandbox, "t"), [1, 2, 3, 4, 5, 6]);
     sandbox.run("build lake --key id --to t --source-version 1").fails(&["no version 1 any more"]);
+    sandbox.run("update behind lake").fails(&["version 1 was cleaned", "keyship build"]);
 }
 
 #[test]
