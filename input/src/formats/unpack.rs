@@ -31,7 +31,7 @@ pub(super) fn most_unpacked(packed: u64) -> u64 {
 pub(crate) struct Unpacker<'a> {
     pub(super) spool: Spool<'a>,
     /// Kept from file to file: allocating thousands of these fragments the heap by 25 KB each.
-    gzip: Option<Gzip>,
+    gzip: Option<Deflated>,
 }
 
 #[derive(Clone, Copy)]
@@ -79,22 +79,6 @@ impl Codec {
     }
 }
 
-/// Reads one zlib stream after another.
-struct Zlib(ZlibDecoder<Box<dyn BufRead>>);
-
-impl Read for Zlib {
-    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        loop {
-            let length = self.0.read(out)?;
-            if length > 0 || out.is_empty() || self.0.get_mut().fill_buf()?.is_empty() {
-                return Ok(length);
-            }
-            let rest = std::mem::replace(self.0.get_mut(), Box::new(io::empty()));
-            self.0.reset(rest);
-        }
-    }
-}
-
 /// Reads one LZ4 frame after another.
 struct Lz4Frames(FrameDecoder<Unended>);
 
@@ -127,18 +111,33 @@ impl Read for Unended {
     }
 }
 
-/// Reads one gzip member after another, as `cat` and `bgzip` leave them.
-struct Gzip(GzDecoder<Box<dyn BufRead>>);
+/// Reads one gzip member or zlib stream after another, as `cat` and `bgzip` leave them.
+enum Deflated {
+    Gzip(GzDecoder<Box<dyn BufRead>>),
+    Zlib(ZlibDecoder<Box<dyn BufRead>>),
+}
 
-impl Read for Gzip {
+impl Deflated {
+    fn start(&mut self, source: Box<dyn BufRead>) {
+        match self {
+            Self::Gzip(decoder) => decoder.reset(source),
+            Self::Zlib(decoder) => decoder.reset(source),
+        };
+    }
+}
+
+impl Read for Deflated {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         loop {
-            let length = self.0.read(out)?;
-            if length > 0 || out.is_empty() || self.0.get_mut().fill_buf()?.is_empty() {
+            let (length, source) = match self {
+                Self::Gzip(decoder) => (decoder.read(out)?, decoder.get_mut()),
+                Self::Zlib(decoder) => (decoder.read(out)?, decoder.get_mut()),
+            };
+            if length > 0 || out.is_empty() || source.fill_buf()?.is_empty() {
                 return Ok(length);
             }
-            let rest = std::mem::replace(self.0.get_mut(), Box::new(io::empty()));
-            self.0.reset(rest);
+            let rest = std::mem::replace(source, Box::new(io::empty()));
+            self.start(rest);
         }
     }
 }
@@ -181,12 +180,13 @@ impl<'a> Unpacker<'a> {
         let mut gzip = self.gzip.take();
         let reader: Box<dyn Read> = match codec {
             Codec::Gzip => {
-                let gzip = gzip.get_or_insert_with(|| Gzip(GzDecoder::new(Box::new(io::empty()))));
-                gzip.0.reset(Box::new(bytes));
+                let gzip = gzip
+                    .get_or_insert_with(|| Deflated::Gzip(GzDecoder::new(Box::new(io::empty()))));
+                gzip.start(Box::new(bytes));
                 Box::new(gzip)
             }
             Codec::Zstd => Box::new(zstd::Decoder::with_buffer(bytes).map_err(failed)?),
-            Codec::Zlib => Box::new(Zlib(ZlibDecoder::new(Box::new(bytes)))),
+            Codec::Zlib => Box::new(Deflated::Zlib(ZlibDecoder::new(Box::new(bytes)))),
             Codec::Lz4Frames => {
                 Box::new(Lz4Frames(FrameDecoder::new(Unended(Box::new(bytes), false))))
             }
