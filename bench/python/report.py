@@ -13,8 +13,9 @@ from typing import Any
 # For each suite: its heading, its unit and how many of it make a second, and the row of reference.
 TABLES = {
     "value": ("one value by text key", "ns", 1e9, "keyship"),
-    "matrix": ("1,000 keys x 10 `float32` to a matrix", "µs", 1e6, "keyship"),
-    "threads": ("`take` of 10,000 keys x 10 `float32`", "ns a key", 1e9, "two threads"),
+    "matrix": ("1,000 keys x 10 `float32` to a matrix, 50 in a row", "µs", 1e6, "keyship"),
+    "steady": ("1,000 keys x 10 `float32` to a matrix, 300 in a row", "µs", 1e6, "keyship"),
+    "threads": ("`take` of 10,000 keys x 10 `float32`, on", "ns a key", 1e9, "two threads"),
     "build": ("a build from", "ms", 1e3, "its Parquet file"),
 }
 # The suite, what is compared with what, and the least ratio. A peer counts with its best way.
@@ -22,6 +23,8 @@ TARGETS = [
     ("value", "keyship", "py-lmdb", 3.0),
     ("matrix", "keyship", "py-lmdb", 12.0),
     ("matrix", "keyship", "Redis", 20.0),
+    ("steady", "keyship", "py-lmdb", 12.0),
+    ("steady", "keyship", "Redis", 20.0),
     ("threads", "two threads", "one thread", 1.7),
     ("build", "a pandas frame", "its Parquet file", 1.0),
     ("build", "a polars frame", "its Parquet file", 1.0),
@@ -48,7 +51,7 @@ def markdown(results: dict[str, Any]) -> str:
     for suite, ours, peer, least in TARGETS:
         seconds = results.get(suite, {}).get("seconds", {})
         theirs = [time for name, time in seconds.items() if name.startswith(peer)]
-        what = TABLES[suite][0] + ("" if ours == "keyship" else f": {ours}")
+        what = TABLES[suite][0] + ("" if ours == "keyship" else f" {ours}")
         ratio = min(theirs) / seconds[ours] if theirs else None
         verdict = "| not run" if ratio is None else f"{ratio:.2f}x | "
         verdict += "" if ratio is None else "met" if ratio >= least else "**missed**"

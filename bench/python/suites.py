@@ -8,7 +8,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -143,7 +143,7 @@ def one_value(bench: Bench) -> dict[str, float]:
         return bench.race(contenders, min(bench.rows, 200_000))
 
 
-def matrix(bench: Bench) -> dict[str, float]:
+def matrix(bench: Bench, requests_a_turn: int) -> dict[str, float]:
     """Seconds a matrix of 1,000 keys and 10 columns."""
 
     def loop(
@@ -172,7 +172,7 @@ def matrix(bench: Bench) -> dict[str, float]:
             for way, get_many in reader.get_many.items():
                 contender = functools.partial(loop, workloads.packed_ids, unpacked(get_many))
                 contenders[f"{name}, {way}"] = contender
-        return bench.race(contenders, MATRIX_KEYS * min(50, bench.rows // MATRIX_KEYS))
+        return bench.race(contenders, MATRIX_KEYS * min(requests_a_turn, bench.rows // MATRIX_KEYS))
 
 
 def threads(bench: Bench) -> dict[str, float]:
@@ -225,4 +225,21 @@ def builds(bench: Bench) -> dict[str, float]:
     return bench.race({name: functools.partial(run, rows) for name, rows in sources.items()}, 0)
 
 
-SUITES = {"value": one_value, "matrix": matrix, "threads": threads, "build": builds}
+def burst(bench: Bench) -> dict[str, float]:
+    """Short turns, so that each store starts with the processor's caches full of another's data."""
+    return matrix(bench, 50)
+
+
+def steady(bench: Bench) -> dict[str, float]:
+    """Long turns, for the peers that have a target."""
+    names = [name for name in bench.peer_names if name in ("py-lmdb", "Redis")]
+    return matrix(replace(bench, peer_names=names), 300)
+
+
+SUITES = {
+    "value": one_value,
+    "matrix": burst,
+    "steady": steady,
+    "threads": threads,
+    "build": builds,
+}

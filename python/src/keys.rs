@@ -46,6 +46,8 @@ pub(crate) struct Keys<'c> {
     pub(crate) columns: &'c [KeyColumn],
     pub(crate) parts: Vec<Part>,
     pub(crate) bytes: Vec<u8>,
+    /// An array of `int64`, the usual batch, is kept as it is. There are then no parts.
+    pub(crate) ids: Vec<i64>,
 }
 
 /// Evaluates `$body` with `$iterator` over a range of the keys. The reader's `Key` is a static
@@ -54,6 +56,10 @@ macro_rules! with_keys {
     ($keys:expr, $range:expr, |$iterator:ident| $body:expr) => {{
         let (keys, range): (&$crate::keys::Keys<'_>, std::ops::Range<usize>) = ($keys, $range);
         match keys.columns {
+            _ if !keys.ids.is_empty() => {
+                let $iterator = keys.ids[range].iter().copied().map(Some);
+                $body
+            }
             [only] if only.kind == $crate::keys::Kind::Integer => {
                 let $iterator = keys.integers(range);
                 $body
@@ -134,7 +140,7 @@ impl Part {
 
 impl<'c> Keys<'c> {
     pub(crate) fn new(columns: &'c [KeyColumn]) -> Self {
-        Self { columns, parts: Vec::new(), bytes: Vec::new() }
+        Self { columns, parts: Vec::new(), bytes: Vec::new(), ids: Vec::new() }
     }
 
     pub(crate) fn of_one(columns: &'c [KeyColumn], key: &Bound<'_, PyAny>) -> PyResult<Self> {
@@ -165,7 +171,7 @@ impl<'c> Keys<'c> {
         let py = array.py();
         buffer.dimensions() == 1
             && buffer.format().count_bytes() == 1
-            && (self.push_buffer::<i64>(py, &buffer)
+            && (buffer.as_typed().and_then(|ids| ids.to_vec(py)).map(|ids| self.ids = ids).is_ok()
                 || self.push_buffer::<u64>(py, &buffer)
                 || self.push_buffer::<i32>(py, &buffer)
                 || self.push_buffer::<u32>(py, &buffer))
@@ -244,7 +250,7 @@ impl<'c> Keys<'c> {
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.parts.len() / self.columns.len()
+        self.ids.len() + self.parts.len() / self.columns.len()
     }
 
     /// The keys' positions, in runs of at most `size`. No keys are one empty run.
@@ -284,12 +290,14 @@ impl<'c> Keys<'c> {
     /// The parts of one key. Text comes as bytes.
     pub(crate) fn values(&self, nth: usize) -> impl Iterator<Item = Option<Value<'_>>> {
         let width = self.columns.len();
-        self.parts[nth * width..][..width].iter().map(|part| match part {
+        let id = self.ids.get(nth).map(|&id| Some(Value::Int(id)));
+        let parts = self.parts.get(nth * width..(nth + 1) * width).unwrap_or_default();
+        id.into_iter().chain(parts.iter().map(|part| match part {
             Part::Missing => None,
             Part::Int(number) => Some(Value::Int(*number)),
             Part::UInt(number) => Some(Value::UInt(*number)),
             Part::Bytes(range) => Some(Value::Binary(&self.bytes[range.clone()])),
             Part::Other(value) => Some(Value::clone(value)),
-        })
+        }))
     }
 }

@@ -188,29 +188,48 @@ impl Block<'_> {
     fn numbers<'py>(&self, py: Python<'py>) -> PyResult<Object<'py>> {
         let (Element { bytes, stored, .. }, width) = (self.strips[0].element, self.width());
         new_matrix(py, [self.rows, width], stored, bytes, |matrix| {
-            self.visit(|_, array, row, column| {
-                let (corner, stride) =
-                    (&mut matrix[(row * width + column) * bytes..], width * bytes);
-                let lists = array.as_list_opt::<i32>();
-                let numbers = as_numbers(lists.map_or(array, |lists| lists.values())).to_data();
-                let numbers = &numbers.buffers()[0][numbers.offset() * bytes..];
-                match (lists, bytes) {
-                    (None, 1) => copy_column::<1>(corner, width, numbers, array.len()),
-                    (None, 2) => copy_column::<2>(corner, width, numbers, array.len()),
-                    (None, 4) => copy_column::<4>(corner, width, numbers, array.len()),
-                    (None, _) => copy_column::<8>(corner, width, numbers, array.len()),
-                    (Some(lists), _) => {
-                        for (nth, ends) in lists.offsets().windows(2).enumerate() {
-                            let list = &numbers[ends[0] as usize * bytes..ends[1] as usize * bytes];
-                            if lists.is_valid(nth) {
-                                corner[nth * stride..][..list.len()].copy_from_slice(list);
-                            }
-                        }
-                    }
+            let mut row = 0;
+            for batch in self.batches.iter().filter(|batch| batch.num_rows() > 0) {
+                let rows = &mut matrix[row * width * bytes..][..batch.num_rows() * width * bytes];
+                match bytes {
+                    1 => self.copy::<1>(batch, rows.as_chunks_mut().0),
+                    2 => self.copy::<2>(batch, rows.as_chunks_mut().0),
+                    4 => self.copy::<4>(batch, rows.as_chunks_mut().0),
+                    _ => self.copy::<8>(batch, rows.as_chunks_mut().0),
                 }
-                Ok(())
-            })
+                row += batch.num_rows();
+            }
+            Ok(())
         })
+    }
+
+    /// Copies the numbers of `batch`, each of `N` bytes, into its rows of the matrix.
+    fn copy<const N: usize>(&self, batch: &RecordBatch, cells: &mut [[u8; N]]) {
+        let arrays = || self.strips.iter().map(|strip| batch.column(strip.nth));
+        let items = arrays().map(|array| array.as_list_opt::<i32>().map_or(array, |l| l.values()));
+        let data: Vec<_> = items.map(|items| as_numbers(items).to_data()).collect();
+        let numbers: Vec<_> =
+            data.iter().map(|data| &data.buffers()[0].as_chunks().0[data.offset()..]).collect();
+        let lists_at = |nth: usize| batch.column(self.strips[nth].nth).as_list_opt::<i32>();
+        let (width, mut nth, mut column) = (self.width(), 0, 0);
+        while nth < self.strips.len() && column < width {
+            let plain = (nth..self.strips.len()).take(4).take_while(|&at| lists_at(at).is_none());
+            let copied = match (lists_at(nth), plain.count()) {
+                (Some(lists), _) => {
+                    let rows = cells.chunks_exact_mut(width).zip(lists.offsets().windows(2));
+                    for (_, (row, ends)) in rows.enumerate().filter(|(at, _)| lists.is_valid(*at)) {
+                        let list = &numbers[nth][ends[0] as usize..ends[1] as usize];
+                        row[column..][..list.len()].copy_from_slice(list);
+                    }
+                    1
+                }
+                (None, 4) => copy_columns::<N, 4>(cells, width, column, &numbers[nth..]),
+                (None, 2..) => copy_columns::<N, 2>(cells, width, column, &numbers[nth..]),
+                (None, _) => copy_columns::<N, 1>(cells, width, column, &numbers[nth..]),
+            };
+            column += self.strips[nth..][..copied].iter().map(|strip| strip.width).sum::<usize>();
+            nth += copied;
+        }
     }
 
     /// A matrix of bools that marks the nulls, if there are any. `allow` sees the row of each.
@@ -252,12 +271,20 @@ impl Block<'_> {
     }
 }
 
-/// Copies `count` numbers of `N` bytes down the first column of a matrix that is `width` wide.
-fn copy_column<const N: usize>(matrix: &mut [u8], width: usize, numbers: &[u8], count: usize) {
-    let cells = matrix.as_chunks_mut::<N>().0;
-    for (row, number) in numbers.as_chunks::<N>().0[..count].iter().enumerate() {
-        cells[row * width] = *number;
+/// Copies the first `COUNT` of `numbers` down a matrix that is `width` wide, from `column` on, and
+/// returns `COUNT`. Several at once take fewer passes over the matrix.
+fn copy_columns<const N: usize, const COUNT: usize>(
+    cells: &mut [[u8; N]],
+    width: usize,
+    column: usize,
+    numbers: &[&[[u8; N]]],
+) -> usize {
+    let rows = cells.len() / width;
+    let numbers: [_; COUNT] = std::array::from_fn(|nth| &numbers[nth][..rows]);
+    for (row, cells) in (0..rows).zip(cells.chunks_exact_mut(width)) {
+        cells[column..][..COUNT].copy_from_slice(&numbers.map(|numbers| numbers[row]));
     }
+    COUNT
 }
 
 /// The same values in the layout that [`element`] gives for their type.

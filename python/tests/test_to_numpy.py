@@ -35,8 +35,8 @@ def same(matrix, expected, dtype):
 
 @pytest.mark.parametrize("dtype", "? i1 i2 i4 i8 u1 u2 u4 u8 f2 f4 f8 M8[ns] m8[ms]".split())
 def test_columns_of_one_type_keep_it(dtype):
-    cells = np.random.default_rng(1).integers(0, 2 if dtype == "?" else 100, (200, 3)).astype(dtype)
-    columns = {"id": range(200)} | {f"c{nth}": cells[:, nth].copy() for nth in range(3)}
+    cells = np.random.default_rng(1).integers(0, 2 if dtype == "?" else 100, (200, 7)).astype(dtype)
+    columns = {"id": range(200)} | {f"c{nth}": cells[:, nth].copy() for nth in range(7)}
     keyship.build(pa.table(columns), key="id", to="table")
     keys = np.random.default_rng(2).integers(0, 200, 150)
     same(keyship.open("table").to_numpy(keys), cells[keys], dtype)
@@ -63,7 +63,7 @@ def test_a_list_gives_a_column_for_each_item(table):
 
 def test_a_miss_or_a_null_is_an_error_that_names_it_unless_it_is_filled(table):
     with pytest.raises(KeyError, match=r"keys\[1\], 9, is not in the table; give fill="):
-        table.to_numpy([1, 9], ["b"])
+        table.to_numpy(np.array([1, 9]), ["b"])
     with pytest.raises(keyship.NotFoundError, match="3, has a null in column 'a'"):
         table.to_numpy([1, 3], ["b", "a"])
     with pytest.raises(keyship.NotFoundError, match="2, has a null in column 'vector'"):
