@@ -221,3 +221,41 @@ fn a_remote_works_in_a_child_and_in_its_parent_at_once() {
         child.succeeds();
     });
 }
+
+#[test]
+fn a_child_builds_a_table_after_its_parent_has() {
+    let (_turn, sandbox) = (take_turn(), keyship_tests::Sandbox::new());
+    let build = |rows: &str| {
+        let mut options = keyship::options::BuildOptions::default();
+        options.input = vec![sandbox.write("in.csv", rows).display().to_string()];
+        options.key = vec!["id".into()];
+        options.to = Some(sandbox.path("t").display().to_string());
+        keyship::build(&options, &keyship::Monitor::default()).unwrap();
+    };
+    build("id,name\n1,Ada\n");
+    Child::fork(|| build("id,name\n1,Grace\n")).succeeds();
+    let table = keyship_reader::Table::open(sandbox.path("t")).unwrap();
+    assert_eq!(table.get("1").unwrap().unwrap().get("name"), Ok("Grace"));
+}
+
+#[test]
+#[ignore = "it forks 300 times"]
+fn a_child_follows_whatever_moment_of_a_swap_it_was_forked_at() {
+    let (_turn, origin) = (take_turn(), Origin::new());
+    (1..=2).for_each(|edition| origin.publish_rows(100, "--shards 2", |_| edition));
+    let builder = origin.replica().poll_interval(Duration::ZERO).hot_keys(1 << 20);
+    let (replica, is_done) = (builder.start().unwrap(), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        let versions = [1, 2].into_iter().cycle().take_while(|_| !is_done.load(SeqCst));
+        scope.spawn(|| versions.for_each(|version| drop(replica.pin(version).unwrap())));
+        let forking = scope.spawn(|| {
+            for version in [1, 2].repeat(150) {
+                let read = || replica.pin(version).unwrap().get(7).unwrap().unwrap().get("value");
+                Child::fork(|| assert_eq!(read(), Ok(value(7, version)))).succeeds();
+            }
+        });
+        let forked = forking.join();
+        is_done.store(true, SeqCst);
+        forked.unwrap();
+    });
+}

@@ -81,7 +81,7 @@ impl Replica {
         Self { _stop_on_drop: Arc::new(StopOnDrop(shared.clone())), shared }
     }
 
-    /// The version that is being served. It takes no lock, and what it returns never changes.
+    /// The version that is being served. It takes no lock, and what it returns stays that version.
     ///
     /// Take one for each request: a snapshot that is kept also keeps its version on the disk.
     #[inline]
