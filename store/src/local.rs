@@ -49,7 +49,7 @@ pub fn verify_local_file(file: &Path, expected: FileInfo) -> Result<()> {
     check_size(file.display(), input.metadata().map_err(failed_at(file))?.len(), expected.bytes)?;
     let mut hasher = FileHasher::default();
     hasher.read(input).map_err(failed_at(file))?;
-    if hasher.finish() == expected { Ok(()) } else { Err(wrong_digest(file.display())) }
+    check_digest(file.display(), hasher.finish(), expected)
 }
 
 pub(crate) fn check_size(place: impl Display, size: u64, expected: u64) -> Result<()> {
