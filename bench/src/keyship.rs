@@ -54,7 +54,7 @@ impl Keyship {
 
     /// A folder that `keyship sync` has filled from `table`, kept as long as that is.
     pub fn synced(&self, workload: &Workload, table: &Path) -> Result<PathBuf> {
-        let folder = table.with_extension("synced");
+        let folder = PathBuf::from(format!("{}-synced", table.display()));
         cache::keep(&folder, &format!("{} {:x}", workload.recipe, self.fingerprint), |folder| {
             process::run(self.command("sync").arg(table).arg(folder)).map(drop)
         })?;

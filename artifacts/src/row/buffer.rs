@@ -41,6 +41,10 @@ impl RowBuffer {
         }
     }
 
+    pub(super) fn is_inline(&self) -> bool {
+        matches!(self.0, Storage::Inline { .. })
+    }
+
     /// Empties it, and keeps its room.
     #[inline]
     pub fn clear(&mut self) {

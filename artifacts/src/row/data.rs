@@ -1,11 +1,12 @@
 //! The plain key and value of one row, wherever their bytes live.
 
+use std::cell::Cell;
+
 use super::{Field, RecordShape, RowBuffer};
 
 /// A key record and a value record. The value's nulls are left out if it has none.
 #[derive(Clone)]
 pub struct RowData<'a> {
-    // Narrow, so that a row is moved without a call to `memcpy`.
     null_bytes: u32,
     /// Where an owned row's value starts.
     key_bytes: u32,
@@ -15,7 +16,39 @@ pub struct RowData<'a> {
 #[derive(Clone)]
 enum Records<'a> {
     Borrowed { key: &'a [u8], value: &'a [u8] },
-    Owned(RowBuffer),
+    Owned(BoxedBuffer),
+}
+
+/// A buffer behind a pointer, which keeps a row small enough to stay in registers. Moving a large
+/// one through memory keeps the processor from overlapping one lookup with the next.
+///
+/// Each thread keeps the box of the last row that it dropped, so reading rows in turn allocates once.
+#[derive(Clone)]
+struct BoxedBuffer(Option<Box<RowBuffer>>);
+
+thread_local! {
+    static SPARE_BOX: Cell<Option<Box<RowBuffer>>> = const { Cell::new(None) };
+}
+
+impl BoxedBuffer {
+    #[inline]
+    fn new(buffer: RowBuffer) -> Self {
+        let mut boxed = SPARE_BOX.try_with(Cell::take).ok().flatten().unwrap_or_default();
+        *boxed = buffer;
+        Self(Some(boxed))
+    }
+}
+
+impl Drop for BoxedBuffer {
+    #[inline(always)]
+    fn drop(&mut self) {
+        #[inline(never)]
+        fn keep(boxed: Option<Box<RowBuffer>>) {
+            // A thread that is ending keeps nothing, and none keeps the memory of a long row.
+            let _ = SPARE_BOX.try_with(|spare| spare.set(boxed.filter(|it| it.is_inline())));
+        }
+        keep(self.0.take());
+    }
 }
 
 /// A row whose records lie in one place as they are, such as a map.
@@ -53,7 +86,7 @@ impl<'a> RowData<'a> {
         Self {
             null_bytes: null_bytes as u32,
             key_bytes: key_bytes as u32,
-            records: Records::Owned(buffer),
+            records: Records::Owned(BoxedBuffer::new(buffer)),
         }
     }
 
@@ -70,9 +103,11 @@ impl<'a> RowData<'a> {
                 buffer.extend_from_slice(value);
                 RowData::owned(buffer, key.len(), self.null_bytes as usize)
             }
-            Records::Owned(buffer) => {
-                RowData::owned(buffer, self.key_bytes as usize, self.null_bytes as usize)
-            }
+            Records::Owned(buffer) => RowData {
+                null_bytes: self.null_bytes,
+                key_bytes: self.key_bytes,
+                records: Records::Owned(buffer),
+            },
         }
     }
 
@@ -94,7 +129,8 @@ impl<'a> RowData<'a> {
     fn records(&self) -> (&[u8], &[u8]) {
         match &self.records {
             Records::Borrowed { key, value } => (key, value),
-            Records::Owned(buffer) => buffer.split_at(self.key_bytes as usize),
+            Records::Owned(BoxedBuffer(Some(buffer))) => buffer.split_at(self.key_bytes as usize),
+            Records::Owned(BoxedBuffer(None)) => (&[], &[]),
         }
     }
 

@@ -184,7 +184,8 @@ impl TagLines {
         let Some(line) = whole_chunk::<{ 2 * HALF }>(&self.bytes, number * width as u64) else {
             return Quick::Unsure;
         };
-        let [tags, sizes] = [0, 1].map(|half| &line.as_chunks::<HALF>().0[half]);
+        let halves = line.as_chunks::<HALF>().0;
+        let (tags, sizes) = (&halves[0], &halves[1]);
         let last_word = |half: &[u8; HALF]| u32::from_le_bytes(half.as_chunks().0[SLOTS / 4]);
         let control = last_word(tags);
         let matches = matching_bytes(tags, tag(hash.0 as u32, control as u8)) & ((1 << SLOTS) - 1);
