@@ -9,6 +9,7 @@ use std::ops::Range;
 use super::directory::equal;
 use super::{Entry, Shard};
 use crate::cpu::{AnyCpu, Cpu, prefetch};
+use crate::hash::scale;
 use crate::row::PlainRow;
 use crate::{KeyHash, Quick, Result, on_cpu};
 
@@ -56,7 +57,11 @@ impl Shard {
     #[inline(always)]
     pub fn get_quickly(&self, cpu: AnyCpu, hash: KeyHash, key: &[u8]) -> Quick<PlainRow<'_>> {
         let span = match self.tag_lines() {
-            Some(lines) if lines.have_spans() => lines.find(hash).map(|found| found.span),
+            Some(lines) if lines.have_spans() => {
+                // Too rough to hit the row, but it walks the page tables while the line loads.
+                prefetch(&self.data, scale(hash.0, self.data.len() as u64));
+                lines.find(hash).map(|found| found.span)
+            }
             Some(_) => Quick::Unsure,
             None => self.span_by_trie(cpu, hash),
         };

@@ -25,7 +25,6 @@ use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{BLOCKS_AT_ONCE, Shard};
-use crate::bits::whole_chunk;
 use crate::cpu::{matching_bytes, prefetch, sum_of_first};
 use crate::hash::scale;
 use crate::manifest::{IndexCoding, Plan, ShardInfo};
@@ -60,6 +59,14 @@ impl Width {
     fn lines(self, keys: u64) -> u64 {
         keys.div_ceil(self.mean_keys())
     }
+}
+
+/// The half of a line that holds its tags, and the one that holds its sizes if it is wide.
+type Line<'a> = (&'a [u8; HALF], &'a [u8; HALF]);
+
+#[inline(always)]
+fn last_word(half: &[u8; HALF]) -> u32 {
+    u32::from_le_bytes(half.as_chunks().0[SLOTS / 4])
 }
 
 /// What a line is read with.
@@ -101,6 +108,34 @@ impl Geometry {
 
     fn bytes(&self) -> usize {
         self.lines as usize * self.width as usize
+    }
+
+    /// The trailer follows the last line, so that even a narrow one has a second half to borrow.
+    #[inline(always)]
+    fn line<'a>(&self, file: &'a [u8], number: u64) -> Option<Line<'a>> {
+        let start = (number * self.width as u64) as usize & usize::MAX >> 1;
+        let halves = file.get(start..start + 2 * HALF)?.as_chunks().0;
+        Some((&halves[0], &halves[1]))
+    }
+
+    /// The entry in `slot` of the line `number`.
+    #[inline(always)]
+    fn candidate(&self, (tags, sizes): Line<'_>, number: u64, slot: usize) -> Candidate {
+        let Self { width, least, mean_bytes, .. } = *self;
+        let rank = (number * width.mean_keys() + slot as u64)
+            .wrapping_add_signed((last_word(tags) as i32 >> RANK_SHIFT).into());
+        let (start, size) = match width {
+            Width::Narrow => (rank.wrapping_mul(least), least),
+            Width::Wide => {
+                let first =
+                    (number * mean_bytes).wrapping_add_signed((last_word(sizes) as i32).into());
+                let before =
+                    least.wrapping_mul(slot as u64).wrapping_add(sum_of_first(sizes, slot).into());
+                (first.wrapping_add(before), least.wrapping_add(sizes[slot].into()))
+            }
+        };
+        // No shard has 2^63 keys, and a caller may add one.
+        Candidate { rank: rank & u64::MAX >> 1, span: start..start.wrapping_add(size) }
     }
 
     #[inline(always)]
@@ -178,38 +213,16 @@ impl TagLines {
     /// Made-up lines can give any rank and any span.
     #[inline(always)]
     pub(super) fn find(&self, hash: KeyHash) -> Quick<Candidate> {
-        let Geometry { width, lines, least, mean_bytes, .. } = self.geometry;
-        let number = scale(hash.0, lines);
-        // The trailer follows the last line, so that even a narrow one has a second half to borrow.
-        let Some(line) = whole_chunk::<{ 2 * HALF }>(&self.bytes, number * width as u64) else {
+        let number = scale(hash.0, self.geometry.lines);
+        let Some(line @ (tags, _)) = self.geometry.line(&self.bytes, number) else {
             return Quick::Unsure;
         };
-        let halves = line.as_chunks::<HALF>().0;
-        let (tags, sizes) = (&halves[0], &halves[1]);
-        let last_word = |half: &[u8; HALF]| u32::from_le_bytes(half.as_chunks().0[SLOTS / 4]);
         let control = last_word(tags);
         let matches = matching_bytes(tags, tag(hash.0 as u32, control as u8)) & ((1 << SLOTS) - 1);
         if matches == 0 {
             return if control & PARTIAL == 0 { Quick::Absent } else { Quick::Unsure };
         }
-        let slot = matches.trailing_zeros() as usize;
-        let rank = (number * width.mean_keys() + slot as u64)
-            .wrapping_add_signed((control as i32 >> RANK_SHIFT).into());
-        let (start, size) = match width {
-            Width::Narrow => (rank.wrapping_mul(least), least),
-            Width::Wide => {
-                let first =
-                    (number * mean_bytes).wrapping_add_signed((last_word(sizes) as i32).into());
-                let before =
-                    least.wrapping_mul(slot as u64).wrapping_add(sum_of_first(sizes, slot).into());
-                (first.wrapping_add(before), least.wrapping_add(sizes[slot].into()))
-            }
-        };
-        // No shard has 2^63 keys, and a caller may add one.
-        Quick::Found(Candidate {
-            rank: rank & u64::MAX >> 1,
-            span: start..start.wrapping_add(size),
-        })
+        Quick::Found(self.geometry.candidate(line, number, matches.trailing_zeros() as usize))
     }
 }
 

@@ -17,6 +17,12 @@ enum Shortcut {
     None,
 }
 
+/// The record of a key that takes a lookup's shortest path.
+pub(crate) enum UsualKey<'k> {
+    Bytes(&'k [u8]),
+    Word([u8; 8]),
+}
+
 /// The numbers that a column of integers, dates or times can hold.
 #[derive(Clone, Copy)]
 struct IntegerRange {
@@ -71,6 +77,18 @@ impl KeyCodec {
             ))
         });
         Self { shortcut, columns, fields: fields.collect() }
+    }
+
+    /// The record of `key`, if it is bytes that are their own record or an integer of eight bytes.
+    #[inline(always)]
+    pub(crate) fn usual<'k>(&self, key: &'k (impl Key + ?Sized)) -> Option<UsualKey<'k>> {
+        match (key.single()?, &self.shortcut) {
+            (Part::Bytes(bytes), Shortcut::Bytes) => Some(UsualKey::Bytes(bytes)),
+            (Part::Integer(number), Shortcut::Integer(range @ IntegerRange { width: 8, .. })) => {
+                range.contains(number).then(|| UsualKey::Word((number as u64).to_le_bytes()))
+            }
+            _ => None,
+        }
     }
 
     /// Calls `look_up` with the record of `key`. `None` if no row can have that key.

@@ -6,7 +6,7 @@ mod text;
 
 use keyship_artifacts::value::{Decimal, Value};
 
-pub(crate) use codec::KeyCodec;
+pub(crate) use codec::{KeyCodec, UsualKey};
 #[cfg(feature = "text")]
 pub use text::KeyText;
 

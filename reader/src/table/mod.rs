@@ -17,7 +17,7 @@ use std::time::SystemTime;
 
 use keyship_artifacts::manifest::Totals;
 use keyship_artifacts::schema::Column;
-use keyship_artifacts::{KeyHash, Result};
+use keyship_artifacts::{KeyHash, Quick, Result};
 use keyship_store::folder::{Access, Held};
 
 pub use batch::GetMany;
@@ -28,14 +28,14 @@ use scan::EntryScan;
 pub use scan::Scan;
 use shards::Shards;
 
-use crate::key::Key;
+use crate::key::{Key, UsualKey};
 use crate::row::{ColumnHandle, ColumnRef, Row, Rows, links, many_rows_a_key};
 
 /// One version of a table. It is cheap to clone, and is shared freely by threads.
 ///
 /// Opening reads two small files; each shard is mapped and verified on its first use. After
-/// that, [`Table::get`] takes no lock and allocates nothing, unless a long row is compressed or
-/// cached. While any clone lives, `keyship gc` and replicas leave the version's files alone.
+/// that, [`Table::get`] takes no lock and allocates nothing, unless a row is compressed or cached,
+/// and is long or held beside another. While any clone lives, `keyship gc` and replicas leave the version's files alone.
 ///
 /// Its rows stay the same unless another program writes to those files, which are mapped. So
 /// replace a table with `keyship build` or `keyship sync`, and not with `cp`.
@@ -45,6 +45,8 @@ pub struct Table(pub(crate) Handle<Snapshot>);
 pub(crate) struct Snapshot {
     shards: Shards,
     is_list: bool,
+    /// Whether rows are plain, and no cache stands before them.
+    has_short_path: bool,
     hot: Option<Box<HotRows>>,
     held: Arc<Held>,
     totals: Totals,
@@ -69,6 +71,22 @@ impl Table {
     /// that a replica does not hold. [`FetchAgain`](crate::ErrorKind::FetchAgain) for damage.
     #[inline(always)]
     pub fn get(&self, key: impl Key) -> Result<Option<Row<'_>>> {
+        // Only this much is inlined: the fewer instructions, the more lookups overlap.
+        let shards = self.shards();
+        let found = match shards.key.usual(&key).filter(|_| self.0.has_short_path) {
+            Some(UsualKey::Word(key)) => shards.get_plain(&key),
+            Some(UsualKey::Bytes(key)) => shards.get_plain_of_any_length(key),
+            None => Quick::Unsure,
+        };
+        match found {
+            Quick::Found(row) => Ok(Some(Row { schema: &shards.schema, data: row.into() })),
+            Quick::Absent => Ok(None),
+            Quick::Unsure => self.get_any(key),
+        }
+    }
+
+    #[inline(never)]
+    fn get_any(&self, key: impl Key) -> Result<Option<Row<'_>>> {
         self.refuse_list()?;
         let shards = self.shards();
         shards.key.with(

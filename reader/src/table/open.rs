@@ -86,7 +86,16 @@ impl Options {
         shards.subset = held.subset.clone();
         shards.allow_tag_lines(self.tag_lines);
         let hot = (self.hot_bytes > 0).then(|| Box::new(HotRows::new(self.hot_bytes, &shards)));
-        Ok(Table(Handle::new(Snapshot { shards, is_list, hot, held, totals, origin })))
+        let has_short_path = shards.has_plain_rows && hot.is_none();
+        Ok(Table(Handle::new(Snapshot {
+            shards,
+            is_list,
+            has_short_path,
+            hot,
+            held,
+            totals,
+            origin,
+        })))
     }
 }
 

@@ -24,7 +24,7 @@ pub(crate) struct Shards {
     routing: Routing,
     slots: Box<[OnceLock<Box<MappedShard>>]>,
     pub(super) cpu: AnyCpu,
-    has_plain_rows: bool,
+    pub(super) has_plain_rows: bool,
     pub(super) has_tag_lines: bool,
     pub(super) inherited_lines: Inherited,
     /// The `--also-by` indexes, by column.
@@ -160,12 +160,12 @@ impl Shards {
         }
     }
 
-    fn get_plain_of_any_length(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
+    pub(super) fn get_plain_of_any_length(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
         self.get_plain(key)
     }
 
     #[inline(always)]
-    fn get_plain(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
+    pub(super) fn get_plain(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
         let hash = KeyHash::of(key);
         match self.slots.get(self.route(key, hash) as usize).and_then(OnceLock::get) {
             Some(mapped) => mapped.shard.get_quickly(self.cpu, hash, key),
