@@ -34,6 +34,8 @@
 //!
 //! A [`Monitor`] shows a job's progress and notes, and cancels it. Warnings go to `tracing`.
 
+#![warn(clippy::missing_errors_doc)]
+
 mod batch;
 mod build;
 mod cli;

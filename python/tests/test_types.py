@@ -10,6 +10,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from conftest import command
 
 import keyship
 
@@ -190,3 +191,17 @@ def test_a_time_beyond_pythons_range_is_an_error_with_a_way_out():
     with pytest.raises(keyship.FixCallError, match=r"take\(\)"):
         table[1]
     assert pa.table(table.take([1]))["on"].cast(pa.int32()).to_pylist() == [2**30]
+
+
+def test_pyarrow_reads_an_export_as_the_rows_that_went_in():
+    # Parquet has no unit of whole seconds, and no interval that pyarrow reads.
+    for to, read, lacks in [
+        ("out.arrow", lambda path: pa.ipc.open_file(path).read_all(), ()),
+        ("out.parquet", pq.read_table, ("timestamp_s", "interval")),
+    ]:
+        rows = every_type(lacks)
+        keyship.build(rows, key="id", to=f"{to}.table")
+        assert command(f"scan {to}.table --to {to}").returncode == 0
+        exported = read(to)
+        assert exported.schema.types == rows.schema.types
+        assert by_id(exported) == by_id(rows)

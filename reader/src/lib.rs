@@ -68,6 +68,8 @@
 //! # Ok::<(), keyship_reader::Error>(())
 //! ```
 
+#![warn(clippy::missing_errors_doc)]
+
 #[cfg(feature = "arrow")]
 mod arrow;
 mod hot;

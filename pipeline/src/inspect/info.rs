@@ -2,6 +2,7 @@
 
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardFile, ShardInfo};
+use keyship_artifacts::shard::TagLines;
 use keyship_artifacts::{Result, Version};
 use keyship_store::block_on;
 use serde::Serialize;
@@ -57,6 +58,9 @@ pub struct Info {
     pub keyless: Option<u8>,
     /// At most this share of lookups of absent keys get a row. It is 0 if keys are stored.
     pub false_positive_rate: f64,
+    /// The most memory that a consumer's tag lines take, beside the table's files. It is 0 for a
+    /// keyless or sparse table, which has none.
+    pub tag_line_bytes: u64,
     /// The Delta table that its rows came from, if they did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<SourceInfo>,
@@ -181,6 +185,7 @@ impl Info {
             bytes: shard.bytes(),
         };
 
+        let with_tag_lines = manifest.shards.iter().filter(|_| TagLines::suit(plan));
         Self {
             version: entry.version.0,
             digest: entry.manifest.to_string(),
@@ -216,6 +221,7 @@ impl Info {
                 location: delta.location,
                 version: delta.version,
             }),
+            tag_line_bytes: sum(with_tag_lines.map(TagLines::most_bytes)),
             false_positive_rate: plan.keyless.map_or(0.0, |bits| 0.5_f64.powi(bits.into())),
         }
     }

@@ -6,6 +6,7 @@
 mod cache;
 mod frequency;
 mod memory;
+#[expect(clippy::missing_errors_doc, reason = "only the benchmark sees it")]
 pub mod omh;
 mod rows;
 #[cfg(test)]

@@ -185,3 +185,19 @@ fn the_default_reader_needs_no_runtime_arrow_or_dataflow() {
     }
     assert!(tree("--features sync").lines().any(|line| line.starts_with("tokio")));
 }
+
+#[test]
+fn info_gives_the_memory_that_tag_lines_take() {
+    let sandbox = Sandbox::new();
+    let rows = (0..5000).map(|id| format!("{id},{}\n", "v".repeat(1 + id % 9)));
+    sandbox.write("in.csv", format!("id,v\n{}", String::from_iter(rows)));
+    for (nth, flags) in ["", "--keyless 8", "--index sparse"].into_iter().enumerate() {
+        sandbox.run(&format!("build in.csv --key id --shards 1 {flags} --to t{nth}")).ok();
+        sandbox.run(&format!("sync t{nth} cache{nth}")).ok();
+        let files = sandbox.files(&format!("cache{nth}/tag-lines"));
+        // A side file ends in 48 bytes that name and check it.
+        let taken: u64 = files.iter().map(|file| file.metadata().unwrap().len() - 48).sum();
+        assert_eq!(taken > 0, flags.is_empty());
+        assert_eq!(sandbox.run(&format!("info t{nth} --json")).ok().json()["tag_line_bytes"], taken);
+    }
+}
