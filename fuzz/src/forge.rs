@@ -3,7 +3,7 @@
 //! An input is *sections* with a mark between them, so that one can grow and leave the others be.
 //!
 //! ```text
-//! scheme   plan, as JSON | codebook
+//! codec   plan, as JSON | codebook
 //! shard    header, as JSON | overflow | index | offsets | data
 //! ```
 
@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use keyship_artifacts::manifest::{Plan, ShardFile, ShardInfo};
 use keyship_artifacts::shard::MemorySink;
-use keyship_artifacts::shard::{Header, Scheme};
+use keyship_artifacts::shard::{Header, TableCodec};
 use keyship_artifacts::{FileInfo, PAGE_BYTES, page_checksum};
 
 pub(crate) const MARK: &[u8] = b"\x1e\xf5<>";
@@ -34,11 +34,11 @@ impl<'a> Sections<'a> {
         codebook
     }
 
-    pub(crate) fn scheme(&mut self) -> Option<Arc<Scheme>> {
+    pub(crate) fn codec(&mut self) -> Option<Arc<TableCodec>> {
         let mut plan: Plan = serde_json::from_slice(self.take()).ok()?;
         plan.check().ok()?;
         let codebook = self.codebook(&mut plan);
-        Scheme::new(plan, codebook, &"codebook").ok().map(Arc::new)
+        TableCodec::new(plan, codebook, &"codebook").ok().map(Arc::new)
     }
 
     /// Takes a shard, and makes it number `number` of `plan`.

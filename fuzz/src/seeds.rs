@@ -45,7 +45,7 @@ impl Golden {
         plan.codebook.as_ref().map_or_else(Vec::new, |info| self.file(info, ShardFile::Meta))
     }
 
-    fn scheme(&self) -> Vec<u8> {
+    fn codec(&self) -> Vec<u8> {
         let plan = &self.manifest.plan;
         [serde_json::to_vec(plan).unwrap(), self.codebook(plan)].join(MARK)
     }
@@ -68,7 +68,7 @@ impl Golden {
 }
 
 pub(crate) fn shards() -> Vec<Vec<u8>> {
-    golden().iter().map(|it| [it.scheme(), it.shard(&it.manifest.shards[0])].join(MARK)).collect()
+    golden().iter().map(|it| [it.codec(), it.shard(&it.manifest.shards[0])].join(MARK)).collect()
 }
 
 pub(crate) fn tables() -> Vec<Vec<u8>> {
@@ -81,7 +81,7 @@ pub(crate) fn rows() -> Vec<Vec<u8>> {
     for it in golden().iter().filter(|it| it.entry.version == Version(1)) {
         for row in Table::open(&it.root).unwrap().scan().take(3).map(Result::unwrap) {
             let (key, value) = records_of(&row);
-            seeds.push([it.scheme(), key, value].join(MARK));
+            seeds.push([it.codec(), key, value].join(MARK));
         }
     }
     seeds
@@ -104,7 +104,7 @@ pub(crate) fn patches() -> Vec<Vec<u8>> {
             let (header, frame) = file.split_at(Header::BYTES);
             let edits = zstd::decode_all(frame).unwrap();
             seeds.push(
-                [old.scheme(), old.shard(shard), new.scheme(), header.into(), edits].join(MARK),
+                [old.codec(), old.shard(shard), new.codec(), header.into(), edits].join(MARK),
             );
         }
     }

@@ -8,7 +8,7 @@ use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::patch::{self, Cursor, EditReader, Patched};
 use keyship_artifacts::row::{RowBuffer, RowData, RowShape};
 use keyship_artifacts::shard::MemorySink;
-use keyship_artifacts::shard::{Entry, Scheme, Shard, write_shard};
+use keyship_artifacts::shard::{Entry, Shard, TableCodec, write_shard};
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Digest, KeyHash, Quick, Version};
 
@@ -28,21 +28,21 @@ pub(crate) fn read_value(value: Value<'_>) {
     }
 }
 
-fn read_row(scheme: &Scheme, row: &RowData<'_>) {
-    for (column, field) in scheme.plan.columns.iter().zip(&scheme.shape.fields) {
+fn read_row(codec: &TableCodec, row: &RowData<'_>) {
+    for (column, field) in codec.plan.columns.iter().zip(&codec.shape.fields) {
         let value = row.cell(field).and_then(|cell| Value::decode(&column.data_type, cell).ok());
         value.into_iter().for_each(read_value);
     }
-    row.push_value(&scheme.shape.value, &mut Vec::new());
+    row.push_value(&codec.shape.value, &mut Vec::new());
 }
 
-/// A scheme, a key record and a value record.
+/// A codec, a key record and a value record.
 pub(crate) fn row(bytes: &[u8]) -> Option<()> {
     let mut sections = Sections(bytes);
-    let (scheme, key, value) = (sections.scheme()?, sections.take(), sections.take());
-    let row = RowData::borrowed(key, value, scheme.shape.value.null_bytes);
-    read_row(&scheme, &row);
-    read_row(&scheme, &row.into_owned());
+    let (codec, key, value) = (sections.codec()?, sections.take(), sections.take());
+    let row = RowData::borrowed(key, value, codec.shape.value.null_bytes);
+    read_row(&codec, &row);
+    read_row(&codec, &row.into_owned());
     Some(())
 }
 
@@ -81,19 +81,19 @@ fn read_entry(shard: &Shard, entry: &Entry<'_>) -> Option<()> {
     black_box(directory.values(entry).checked_count());
     for value in directory.values(entry).flatten().take(SAMPLE as usize) {
         black_box(directory.stored_sizes(Some(entry.key), value));
-        read_row(directory.scheme(), &directory.row(entry, None, value).ok()?);
+        read_row(directory.codec(), &directory.row(entry, None, value).ok()?);
     }
     directory.push_key(entry.key, &mut key).ok()?;
     look_up(shard, KeyHash::of(&key), &key);
     Some(())
 }
 
-/// A scheme and a shard.
+/// A codec and a shard.
 pub(crate) fn shard(bytes: &[u8]) -> Option<()> {
     let mut sections = Sections(bytes);
-    let scheme = sections.scheme()?;
-    let (info, files) = sections.shard(&scheme.plan, 0)?;
-    let shard = files.open(&scheme, &info).ok()?;
+    let codec = sections.codec()?;
+    let (info, files) = sections.shard(&codec.plan, 0)?;
+    let shard = files.open(&codec, &info).ok()?;
     assert!(info.keys <= 8 * bytes.len() as u64, "a pass over the shard would not end");
     black_box(shard.entries().take(2000).count());
     for nth in 0..=SAMPLE {
@@ -104,22 +104,22 @@ pub(crate) fn shard(bytes: &[u8]) -> Option<()> {
     shard.check_all().ok()
 }
 
-/// A scheme, a shard, the new scheme, a patch's header, and its edits without their frame.
+/// A codec, a shard, the new codec, a patch's header, and its edits without their frame.
 pub(crate) fn patch(bytes: &[u8]) -> Option<()> {
     let mut sections = Sections(bytes);
-    let old_scheme = sections.scheme()?;
-    let (info, files) = sections.shard(&old_scheme.plan, 0)?;
-    let (old, scheme) = (files.open(&old_scheme, &info).ok()?, sections.scheme()?);
+    let old_codec = sections.codec()?;
+    let (info, files) = sections.shard(&old_codec.plan, 0)?;
+    let (old, codec) = (files.open(&old_codec, &info).ok()?, sections.codec()?);
     patch::Header::decode(sections.take().try_into().ok()?, &"patch").ok()?;
-    patch::can_patch(&old_scheme.plan, &scheme.plan).then_some(())?;
+    patch::can_patch(&old_codec.plan, &codec.plan).then_some(())?;
     let edits = sections.take();
     let edits = || EditReader::new(edits, "patch".into());
     let checked = edits().check();
     let open = || Ok((Cursor::new(old.directory(), old.entries())?, edits()));
-    let (mut rows, mut files) = (Patched { open, list: scheme.plan.list }, MemorySink::default());
-    let info = write_shard(&scheme, 0, &mut rows, &mut files).ok()?;
+    let (mut rows, mut files) = (Patched { open, list: codec.plan.list }, MemorySink::default());
+    let info = write_shard(&codec, 0, &mut rows, &mut files).ok()?;
     assert_eq!(checked, Ok(()), "edits that apply are sound");
-    let made = files.open(&scheme, &info).expect("a shard that was just written opens");
+    let made = files.open(&codec, &info).expect("a shard that was just written opens");
     assert_eq!(made.entries().map_while(Result::ok).count() as u64, info.keys);
     Some(())
 }

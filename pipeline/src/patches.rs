@@ -12,13 +12,13 @@ use keyship_artifacts::Result;
 use keyship_artifacts::log::PatchInfo;
 use keyship_artifacts::manifest::ShardInfo;
 use keyship_artifacts::patch::{ENCODER, EditWriter, Header, WINDOW_LOG, can_patch, compare};
-use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::shard::TableCodec;
 use keyship_store::folder::{Access, MappedShard};
 use tempfile::{NamedTempFile, TempPath};
 
 use crate::dataflow::{HostContext, Worker};
 use crate::publish::Publisher;
-use crate::stored::{StoredShard, load_scheme};
+use crate::stored::{StoredShard, load_codec};
 
 /// A patch is kept if its edits, before compression, are at most this part of the shard.
 const LARGEST_SHARE: u64 = 2;
@@ -101,7 +101,7 @@ fn left_out(host: &HostContext, cause: impl std::fmt::Display) {
 /// Makes a full build's patches, by comparing each new shard with that of the version before.
 #[derive(Default)]
 pub(crate) struct BuildPatcher {
-    base_scheme: OnceLock<Result<Arc<Scheme>>>,
+    base_codec: OnceLock<Result<Arc<TableCodec>>>,
 }
 
 impl BuildPatcher {
@@ -115,7 +115,7 @@ impl BuildPatcher {
     ) -> Result<Option<PatchInfo>> {
         let (directory, scratch) = (shard.shard.directory(), &host.resources.scratch);
         let base = publisher.base().map(|base| &base.manifest);
-        let Some(base) = base.filter(|base| can_patch(&base.plan, &directory.scheme().plan)) else {
+        let Some(base) = base.filter(|base| can_patch(&base.plan, &directory.codec().plan)) else {
             return Ok(None);
         };
         let (store, number) = (publisher.store(), directory.header().number);
@@ -124,10 +124,10 @@ impl BuildPatcher {
             return Ok(None);
         }
         let compare_shards = || {
-            let scheme =
-                self.base_scheme.get_or_init(|| load_scheme(store, &base.plan, scratch)).clone()?;
+            let codec =
+                self.base_codec.get_or_init(|| load_codec(store, &base.plan, scratch)).clone()?;
             let old =
-                StoredShard::open(store, &scheme, number, before, Access::Sequential, scratch)?;
+                StoredShard::open(store, &codec, number, before, Access::Sequential, scratch)?;
             let mut patch = PatchWriter::new(before, info.bytes(), scratch);
             compare(old.cursor()?, shard.cursor()?, &mut patch.edits).map(|()| patch)
         };

@@ -6,18 +6,18 @@ use std::sync::Arc;
 
 use keyship_artifacts::Result;
 use keyship_artifacts::manifest::{Plan, ShardInfo};
-use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::shard::TableCodec;
 use keyship_store::folder::{self, Access, MappedShard};
 use keyship_store::{LocalShard, Store, block_on};
 
-/// The scheme of `plan`, with its codebook from `store`.
-pub(crate) fn load_scheme(store: &Store, plan: &Plan, scratch: &Path) -> Result<Arc<Scheme>> {
+/// The codec of `plan`, with its codebook from `store`.
+pub(crate) fn load_codec(store: &Store, plan: &Plan, scratch: &Path) -> Result<Arc<TableCodec>> {
     let codebook = plan
         .codebook
         .as_ref()
         .map(|info| block_on(store.local_shard(info, scratch)))
         .transpose()?;
-    folder::load_scheme(plan.clone(), codebook.as_ref().map(LocalShard::dir))
+    folder::load_codec(plan.clone(), codebook.as_ref().map(LocalShard::dir))
 }
 
 /// A mapped shard. If its table is not on this machine, it is a download that goes with it.
@@ -29,14 +29,14 @@ pub(crate) struct StoredShard {
 impl StoredShard {
     pub(crate) fn open(
         store: &Store,
-        scheme: &Arc<Scheme>,
+        codec: &Arc<TableCodec>,
         number: u32,
         info: &ShardInfo,
         access: Access,
         scratch: &Path,
     ) -> Result<Self> {
         let files = block_on(store.local_shard(info, scratch))?;
-        let mapped = MappedShard::open(Arc::clone(scheme), number, info, files.dir(), access)?;
+        let mapped = MappedShard::open(Arc::clone(codec), number, info, files.dir(), access)?;
         Ok(Self { mapped, _files: files })
     }
 }

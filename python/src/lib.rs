@@ -8,7 +8,6 @@
 mod arrow_keys;
 mod callback;
 mod capsule;
-mod column;
 mod errors;
 mod job;
 mod keys;
@@ -47,12 +46,12 @@ mod _native {
 
     #[pymodule_export]
     use crate::{
-        column::Column,
         job::{Job, flags},
         parse_seconds,
         replica::Replica,
         run_command,
         stream::ArrowStream,
+        table::Column,
         table::{Remote, Table, open_local, open_remote},
         upkeep::{Differences, Location},
     };

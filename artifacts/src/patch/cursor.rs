@@ -25,7 +25,7 @@ impl<'a, I: Iterator<Item = Result<Entry<'a>>>> Cursor<'a, I> {
             directory,
             entry: entries.next().transpose()?,
             entries,
-            is_packed: directory.scheme().codebook().is_some(),
+            is_packed: directory.codec().codebook().is_some(),
             hash: None,
             key: RowBuffer::default(),
             value: Vec::new(),
@@ -102,7 +102,7 @@ impl<'a, I: Iterator<Item = Result<Entry<'a>>>> Cursor<'a, I> {
     /// The value record for an item of [`Cursor::values`].
     #[inline(always)]
     pub fn value(&mut self, stored: Option<&'a [u8]>) -> Result<&[u8]> {
-        let (directory, shape) = (self.directory, &self.directory.scheme().shape.value);
+        let (directory, shape) = (self.directory, &self.directory.codec().shape.value);
         let (entry, stored) = self.entry.zip(stored).ok_or_else(|| directory.malformed())?;
         self.value.clear();
         if self.is_packed {
@@ -158,7 +158,7 @@ impl<'a, I: Iterator<Item = Result<Entry<'a>>>> Cursor<'a, I> {
 /// Whether equal rows have equal stored keys and payloads in both shards, and no others do.
 fn stores_alike(a: &Directory, b: &Directory) -> bool {
     let [(plan, layout), (other_plan, other_layout)] =
-        [a, b].map(|shard| (&shard.scheme().plan, &shard.header().layout));
+        [a, b].map(|shard| (&shard.codec().plan, &shard.header().layout));
     // Only in a list do the sizes and the index decide how a payload is framed.
     let frames_alike = !plan.list
         || (plan.index, layout.value_bytes) == (other_plan.index, other_layout.value_bytes);

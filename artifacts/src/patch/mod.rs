@@ -1,7 +1,7 @@
 //! A patch: the edits that turn one shard's rows into another's.
 //!
 //! It speaks of entries and plain records, not of stored bytes. The consumer feeds the edited
-//! rows to [`write_shard`](crate::shard::write_shard) under the new version's scheme, and checks
+//! rows to [`write_shard`](crate::shard::write_shard) under the new version's codec, and checks
 //! the result's id. So a first null, a narrower integer, another index coding or another codebook
 //! changes every stored byte and still makes a tiny patch.
 //!

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Scheme;
+use super::TableCodec;
 use super::layout::{Entry, Framing, Values};
 use super::meta::{self, Header, Meta};
 use crate::cpu::{AnyCpu, Cpu};
@@ -36,7 +36,7 @@ pub struct Directory {
     stored_key: StoredKey,
     compressed: bool,
     meta: Meta,
-    scheme: Arc<Scheme>,
+    codec: Arc<TableCodec>,
     folder: String,
 }
 
@@ -44,7 +44,7 @@ impl Directory {
     /// Loads shard `number` through `read`, which is asked for the files that `info` lists, apart
     /// from the data. Errors name the files in `folder`.
     pub fn open(
-        scheme: Arc<Scheme>,
+        codec: Arc<TableCodec>,
         number: u32,
         info: &ShardInfo,
         folder: String,
@@ -59,21 +59,21 @@ impl Directory {
             intact.then_some(bytes).ok_or_else(|| damaged(file, "its digest does not match"))
         };
         let meta = meta::decode(&verified(ShardFile::Meta)?)
-            .filter(|meta| belongs(&meta.header, &scheme, number, info))
+            .filter(|meta| belongs(&meta.header, &codec, number, info))
             .ok_or_else(|| damaged(ShardFile::Meta, "it does not describe this shard"))?;
         let Header { keys, block_keys, spacing, .. } = meta.header;
-        let index = Index::parse(scheme.plan.index, verified(ShardFile::Index)?, keys, block_keys)
+        let index = Index::parse(codec.plan.index, verified(ShardFile::Index)?, keys, block_keys)
             .ok_or_else(|| damaged(ShardFile::Index, "it is not an index"))?;
         let offsets = Offsets::parse(spacing, verified(ShardFile::Offsets)?, index.blocks())
             .ok_or_else(|| damaged(ShardFile::Offsets, "it does not hold offsets"))?;
-        let compressed = scheme.codebook().is_some();
-        let stored_key = match scheme.plan.keyless {
+        let compressed = codec.codebook().is_some();
+        let stored_key = match codec.plan.keyless {
             Some(bits) => StoredKey::Signature(bits),
             None if compressed => StoredKey::Packed,
             None => StoredKey::Plain,
         };
-        let framing = Framing::new(&scheme, &meta.header.layout);
-        Ok(Self { index, offsets, framing, stored_key, compressed, meta, scheme, folder })
+        let framing = Framing::new(&codec, &meta.header.layout);
+        Ok(Self { index, offsets, framing, stored_key, compressed, meta, codec, folder })
     }
 
     /// The shard's counts and codings.
@@ -82,8 +82,8 @@ impl Directory {
     }
 
     /// What the table's shards share.
-    pub fn scheme(&self) -> &Arc<Scheme> {
-        &self.scheme
+    pub fn codec(&self) -> &Arc<TableCodec> {
+        &self.codec
     }
 
     /// The blocks that can hold a key with this hash.
@@ -245,12 +245,12 @@ impl Directory {
     /// Appends the key record of an entry's `stored` key; nothing in a keyless table.
     #[inline]
     pub fn push_key(&self, stored: &[u8], out: &mut RowBuffer) -> Result<()> {
-        match (self.stored_key, self.scheme.packer(&self.header().layout.codings)) {
+        match (self.stored_key, self.codec.packer(&self.header().layout.codings)) {
             (StoredKey::Signature(_), _) => {}
             (_, None) => out.extend_from_slice(stored),
             (_, Some(packer)) => {
                 packer
-                    .unpack(&self.scheme.shape.key, &[], stored, out)
+                    .unpack(&self.codec.shape.key, &[], stored, out)
                     .ok_or_else(|| self.malformed())?;
             }
         }
@@ -304,8 +304,8 @@ impl Directory {
         let (key_bytes, null_bytes) = (buffer.len(), self.framing.null_bytes);
         let unpacked = value.split_at_checked(null_bytes).and_then(|(nulls, packed)| {
             buffer.extend_from_slice(nulls);
-            let packer = self.scheme.packer(&self.header().layout.codings)?;
-            packer.unpack(&self.scheme.shape.value, nulls, packed, &mut buffer)
+            let packer = self.codec.packer(&self.header().layout.codings)?;
+            packer.unpack(&self.codec.shape.value, nulls, packed, &mut buffer)
         });
         unpacked.ok_or_else(|| self.malformed())?;
         Ok(RowData::owned(buffer, key_bytes, null_bytes))
@@ -314,15 +314,12 @@ impl Directory {
     /// Each column that has bytes in a stored `key` and `value`, with their number. A signature
     /// counts for the key's first column.
     pub fn stored_sizes(&self, key: Option<&[u8]>, value: &[u8]) -> Vec<(usize, usize)> {
-        let (shape, packer) =
-            (&self.scheme.shape, self.scheme.packer(&self.header().layout.codings));
+        let (shape, packer) = (&self.codec.shape, self.codec.packer(&self.header().layout.codings));
         let mut sizes = Vec::new();
         let mut records =
             vec![(&shape.value, value.get(self.framing.null_bytes..).unwrap_or_default())];
         match (key, self.stored_key) {
-            (Some(key), StoredKey::Signature(_)) => {
-                sizes.push((self.scheme.plan.key[0], key.len()))
-            }
+            (Some(key), StoredKey::Signature(_)) => sizes.push((self.codec.plan.key[0], key.len())),
             _ => records.extend(key.map(|key| (&shape.key, key))),
         }
         for (shape, mut rest) in records {
@@ -350,15 +347,15 @@ impl Directory {
     }
 }
 
-fn belongs(header: &Header, scheme: &Scheme, number: u32, info: &ShardInfo) -> bool {
-    let is_sparse = scheme.plan.index == crate::manifest::IndexCoding::Sparse;
+fn belongs(header: &Header, codec: &TableCodec, number: u32, info: &ShardInfo) -> bool {
+    let is_sparse = codec.plan.index == crate::manifest::IndexCoding::Sparse;
     let largest_block = if is_sparse { PAGE_BYTES as u64 } else { 1 };
-    let codings = scheme.codebook().map_or(0, |codebook| codebook.0.len());
+    let codings = codec.codebook().map_or(0, |codebook| codebook.0.len());
     // A key takes a bit of a dense index or a byte of a block, and a further row takes a byte.
     // So whatever a header claims, a pass over the shard takes time in proportion to its files.
     let (data, index) = (header.data_bytes(), header.index.map_or(0, |file| file.bytes));
     let most_keys = index.saturating_mul(8).saturating_add(data).min(MAX_KEYS);
-    (header.plan, header.number) == (scheme.fingerprint(), number)
+    (header.plan, header.number) == (codec.fingerprint(), number)
         && (header.rows, header.keys) == (info.rows, info.keys)
         && (header.data, header.index, header.offsets) == (info.data, info.index, info.offsets)
         && header.keys <= most_keys

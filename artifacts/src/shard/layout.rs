@@ -12,7 +12,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Scheme;
+use super::TableCodec;
 use crate::compress::FieldCoding;
 use crate::manifest::IndexCoding;
 use crate::varint;
@@ -62,9 +62,9 @@ pub(super) struct Framing {
 }
 
 impl Framing {
-    pub(super) fn new(scheme: &Scheme, layout: &Layout) -> Self {
-        let (list, sparse) = (scheme.plan.list, scheme.plan.index == IndexCoding::Sparse);
-        let null_bytes = if layout.has_nulls { scheme.shape.value.null_bytes } else { 0 };
+    pub(super) fn new(codec: &TableCodec, layout: &Layout) -> Self {
+        let (list, sparse) = (codec.plan.list, codec.plan.index == IndexCoding::Sparse);
+        let null_bytes = if layout.has_nulls { codec.shape.value.null_bytes } else { 0 };
         let value_bytes = layout.value_bytes.map(|bytes| bytes as usize + null_bytes);
         let key = match (layout.key_bytes, value_bytes) {
             (Some(bytes), _) => KeyFrame::Fixed(bytes as usize),

@@ -3,12 +3,12 @@
 //! No byte of `data.bin` is handed out or compared before its page has passed its checksum, so
 //! a miss is as trustworthy as a hit. A bit for each page remembers that it passed.
 
+mod codec;
 mod directory;
 mod layout;
 mod lookup;
 mod meta;
 mod rows;
-mod scheme;
 mod sink;
 mod tag_lines;
 mod write;
@@ -20,12 +20,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqC
 use bytes::Bytes;
 
 pub use crate::tape::Spool;
+pub use codec::TableCodec;
 pub use directory::Directory;
 pub use layout::{Entry, Layout, Values};
 pub use lookup::Probe;
 pub use meta::Header;
 pub use rows::{KeptEntry, RowSink, SortedRow, SortedRows, VisitRows};
-pub use scheme::Scheme;
 pub use sink::{MemorySink, ShardSink};
 pub use tag_lines::TagLines;
 pub use write::write_shard;
@@ -60,8 +60,7 @@ impl Shard {
         let words = data.len() / PAGE_BYTES / 64 + 1;
         let checked_pages = (0..words).map(|_| AtomicU64::new(0)).collect();
         let mean_block = (expected << 16) / directory.index.blocks().max(1);
-        let (all_checked, has_plain_rows) =
-            (false.into(), directory.scheme().plan.has_plain_rows());
+        let (all_checked, has_plain_rows) = (false.into(), directory.codec().plan.has_plain_rows());
         let tag_lines = OnceLock::new();
         Ok(Self {
             directory,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Directory, Scheme, Shard};
+use super::{Directory, Shard, TableCodec};
 use crate::manifest::{ShardFile, ShardInfo};
 use crate::tape::Spool;
 use crate::{Error, Result};
@@ -29,10 +29,10 @@ pub struct MemorySink(pub HashMap<ShardFile, Vec<u8>>);
 
 impl MemorySink {
     /// Opens a copy of the files as shard 0.
-    pub fn open(&self, scheme: &Arc<Scheme>, info: &ShardInfo) -> Result<Shard> {
+    pub fn open(&self, codec: &Arc<TableCodec>, info: &ShardInfo) -> Result<Shard> {
         let read = |file| Bytes::from(self.0.get(&file).cloned().unwrap_or_default());
         let directory =
-            Directory::open(scheme.clone(), 0, info, "s".into(), |file, _| Ok(read(file)))?;
+            Directory::open(codec.clone(), 0, info, "s".into(), |file, _| Ok(read(file)))?;
         Shard::new(directory, read(ShardFile::Data))
     }
 }

@@ -243,7 +243,7 @@ impl Shard {
         };
         let widths = [Width::Narrow, Width::Wide].map(|width| Geometry::new(self, width));
         let geometry =
-            widths.into_iter().filter(|_| TagLines::suit(&self.directory.scheme().plan)).find(fits);
+            widths.into_iter().filter(|_| TagLines::suit(&self.directory.codec().plan)).find(fits);
         geometry.map(|geometry| self.tag_lines.set(TagLines { bytes: file, geometry })).is_some()
     }
 }

@@ -2,7 +2,7 @@
 
 use super::write_json;
 use crate::Result;
-use crate::shard::Scheme;
+use crate::shard::TableCodec;
 use crate::value::Value;
 
 /// A key in a message is cut here.
@@ -18,16 +18,15 @@ pub fn describe_value(value: Value<'_>) -> String {
 }
 
 /// One column of a key record.
-pub fn key_value<'a>(scheme: &'a Scheme, column: usize, key: &'a [u8]) -> Result<Value<'a>> {
-    Value::decode(&scheme.plan.columns[column].data_type, scheme.shape.fields[column].cell(key))
+pub fn key_value<'a>(codec: &'a TableCodec, column: usize, key: &'a [u8]) -> Result<Value<'a>> {
+    Value::decode(&codec.plan.columns[column].data_type, codec.shape.fields[column].cell(key))
 }
 
 /// A key record as JSON, for a message.
-pub fn describe_key(scheme: &Scheme, key: &[u8]) -> String {
-    let part = |&column: &usize| {
-        key_value(scheme, column, key).map_or_else(|_| "?".into(), describe_value)
-    };
-    match &scheme.plan.key.iter().map(part).collect::<Vec<_>>()[..] {
+pub fn describe_key(codec: &TableCodec, key: &[u8]) -> String {
+    let part =
+        |&column: &usize| key_value(codec, column, key).map_or_else(|_| "?".into(), describe_value);
+    match &codec.plan.key.iter().map(part).collect::<Vec<_>>()[..] {
         [only] => only.clone(),
         parts => format!("[{}]", parts.join(",")),
     }

@@ -78,7 +78,9 @@ impl Index {
     pub(crate) fn prefetch(&self, hash: KeyHash) -> u64 {
         match &self.coding {
             Coding::Empty => 0,
-            Coding::Flat(trie) => trie.aim(hash.0).map_or(0, |aim| aim.prefetch(&self.bytes)),
+            Coding::Flat(trie) => {
+                trie.locate(hash.0).map_or(0, |location| location.prefetch(&self.bytes))
+            }
             Coding::Counted(trie) => {
                 let byte = trie.likely_byte(&self.bytes, hash.0) as u64;
                 prefetch(&self.bytes, byte);
@@ -117,9 +119,9 @@ impl Index {
         on_guess: impl FnOnce(u64),
     ) -> Quick<u64> {
         let Coding::Flat(trie) = &self.coding else { return Quick::Unsure };
-        let Some(aim) = trie.aim(hash.0) else { return Quick::Unsure };
-        on_rough_guess(aim.prefetch(&self.bytes));
-        let found = aim.find(cpu, &self.bytes, on_guess);
+        let Some(location) = trie.locate(hash.0) else { return Quick::Unsure };
+        on_rough_guess(location.prefetch(&self.bytes));
+        let found = location.find(cpu, &self.bytes, on_guess);
         found.and_then(|rank| if rank < self.blocks { Quick::Found(rank) } else { Quick::Unsure })
     }
 }

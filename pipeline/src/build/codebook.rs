@@ -17,7 +17,7 @@ use super::sample;
 use crate::compression_trial::{ByteStrings, CompressionTrial, WORTHWHILE, coded_bytes};
 use crate::dataflow::{HostContext, Worker};
 use crate::publish::{Publisher, StagedShard};
-use crate::stored::load_scheme;
+use crate::stored::load_codec;
 
 /// What all dictionaries together may hold, since every reader keeps them in memory.
 const DICTIONARY_BYTES: usize = 24 << 20;
@@ -52,9 +52,9 @@ impl CodebookDraft {
         // A codebook that is damaged is not inherited, so that a rebuild mends the table.
         if let Some(base) = base.filter(|base| {
             (&base.columns, &base.key, base.keyless) == (&plan.columns, &plan.key, plan.keyless)
-        }) && let Ok(scheme) = load_scheme(publisher.store(), base, &host.resources.scratch)
+        }) && let Ok(codec) = load_codec(publisher.store(), base, &host.resources.scratch)
             && let Some(codebook) =
-                scheme.codebook().filter(|codebook| still_fits(codebook, &trials, &sample))
+                codec.codebook().filter(|codebook| still_fits(codebook, &trials, &sample))
         {
             return Ok(Self::Inherited(codebook.encode()));
         }

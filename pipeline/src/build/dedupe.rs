@@ -1,6 +1,6 @@
 //! Applies `--on-duplicate` to sorted rows.
 
-use keyship_artifacts::shard::{Scheme, SortedRow, SortedRows};
+use keyship_artifacts::shard::{SortedRow, SortedRows, TableCodec};
 use keyship_artifacts::text::describe_key;
 use keyship_artifacts::{Error, Result};
 use keyship_input::{Input, Origin};
@@ -17,7 +17,7 @@ pub(super) fn order_flip(policy: OnDuplicate) -> u64 {
 pub(super) struct Deduped<'a> {
     pub(super) sorted: Sorted<'a>,
     pub(super) policy: OnDuplicate,
-    pub(super) scheme: &'a Scheme,
+    pub(super) codec: &'a TableCodec,
     pub(super) input: &'a Input,
 }
 
@@ -47,7 +47,7 @@ impl Deduped<'_> {
         let [here, there] = [second, first].map(|record| self.input.describe(Origin(record.order)));
         Error::input(format_args!(
             "{here}: duplicate key {}, with other values than at {there}; remove one, or choose with --on-duplicate first, last or list",
-            describe_key(self.scheme, first.key)
+            describe_key(self.codec, first.key)
         ))
     }
 }

@@ -9,7 +9,7 @@ use keyship_artifacts::Result;
 use keyship_artifacts::manifest::{IndexCoding, Manifest, Plan};
 use keyship_artifacts::routing::Routing;
 use keyship_artifacts::schema::Column;
-use keyship_artifacts::shard::{Scheme, SortedRow, SortedRows};
+use keyship_artifacts::shard::{SortedRow, SortedRows, TableCodec};
 use keyship_store::folder::Access;
 
 use super::{shards, version};
@@ -22,7 +22,7 @@ use crate::stored::StoredShard;
 pub(super) fn build(
     worker: &mut Worker<'_>,
     publisher: &Publisher,
-    scheme: &Arc<Scheme>,
+    codec: &Arc<TableCodec>,
     table: &Manifest,
     column: usize,
 ) -> Result<Manifest> {
@@ -30,15 +30,12 @@ pub(super) fn build(
     host.monitor.enter("index", 0);
     publisher.flush()?;
     let plan = Plan {
-        columns: vec![
-            scheme.plan.columns[column].clone(),
-            Column::new("place", table.place_type()),
-        ],
+        columns: vec![codec.plan.columns[column].clone(), Column::new("place", table.place_type())],
         key: vec![0],
         list: true,
-        shard_count: scheme.plan.shard_count,
+        shard_count: codec.plan.shard_count,
         routing: Routing::default(),
-        index: if scheme.plan.index == IndexCoding::Fast {
+        index: if codec.plan.index == IndexCoding::Fast {
             IndexCoding::Fast
         } else {
             IndexCoding::Compact
@@ -46,14 +43,14 @@ pub(super) fn build(
         keyless: Some(0),
         codebook: None,
     };
-    let index = Arc::new(Scheme::new(plan, &[], &"")?);
-    let own: Vec<u32> = worker.own_shards(scheme.plan.shard_count).collect();
+    let index = Arc::new(TableCodec::new(plan, &[], &"")?);
+    let own: Vec<u32> = worker.own_shards(codec.plan.shard_count).collect();
     let mut sorter = shuffle(worker, &index.plan, |outbox| {
         own.iter().try_for_each(|&number| {
             let (info, scratch) = (&table.shards[number as usize], &host.resources.scratch);
             let shard = StoredShard::open(
                 publisher.store(),
-                scheme,
+                codec,
                 number,
                 info,
                 Access::Sequential,
@@ -74,19 +71,19 @@ pub(super) fn build(
 fn send_places(
     stored: &StoredShard,
     column: usize,
-    index: &Scheme,
+    index: &TableCodec,
     outbox: &mut Outbox<'_>,
 ) -> Result<()> {
     let directory = stored.shard.directory();
-    let (scheme, place_bytes) =
-        (directory.scheme(), index.shape.value.fields[0].width().unwrap_or(8));
+    let (codec, place_bytes) =
+        (directory.codec(), index.shape.value.fields[0].width().unwrap_or(8));
     for entry in stored.stream() {
         let entry = entry?;
-        let place = scheme.plan.place(directory.header().number, entry.rank);
+        let place = codec.plan.place(directory.header().number, entry.rank);
         for value in directory.values(&entry) {
             let row = directory.row(&entry, None, value.ok_or_else(|| directory.malformed())?)?;
             if let Some(cell) =
-                row.cell(&scheme.shape.fields[column]).ok_or_else(|| directory.malformed())?
+                row.cell(&codec.shape.fields[column]).ok_or_else(|| directory.malformed())?
             {
                 let bytes = place.to_le_bytes();
                 outbox.push(cell, place, |out| {

@@ -14,7 +14,7 @@ use keyship_store::{Store, block_on};
 
 use crate::dataflow::Worker;
 use crate::publish::Publisher;
-use crate::stored::{StoredShard, load_scheme};
+use crate::stored::{StoredShard, load_codec};
 use keyship_artifacts::text::{describe_value, parse};
 
 /// Tables that link to each other would otherwise embed one more level with every build.
@@ -89,9 +89,9 @@ impl Link {
                 "the column is {found}, but the keys of {store} are {key_type}; give them one type"
             )));
         }
-        let scheme = load_scheme(&store, plan, scratch)?;
+        let codec = load_codec(&store, plan, scratch)?;
         let open = |(number, info)| {
-            StoredShard::open(&store, &scheme, number, info, Access::Resident, scratch)
+            StoredShard::open(&store, &codec, number, info, Access::Resident, scratch)
         };
         let shards = (0..).zip(&manifest.shards).map(open).collect::<Result<_>>()?;
         let place_bytes = manifest.place_type().width().unwrap_or(8);

@@ -25,7 +25,7 @@ use keyship_artifacts::Result;
 use keyship_artifacts::log::{PatchInfo, Reason};
 use keyship_artifacts::manifest::Plan;
 use keyship_artifacts::routing::Routing;
-use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::shard::TableCodec;
 use keyship_input::{BatchStream, Input, Wanted};
 
 pub use report::Report;
@@ -184,11 +184,10 @@ impl BuildJob {
             (plan.routing, evidence) = (Routing::default(), None);
             sorter = self.read(worker, &plan)?;
         }
-        let scheme = Arc::new(Scheme::new(plan, &codebook, &"the codebook")?);
-        let (written, patches) = self.write(worker, &scheme, sorter)?;
+        let codec = Arc::new(TableCodec::new(plan, &codebook, &"the codebook")?);
+        let (written, patches) = self.write(worker, &codec, sorter)?;
         let BuildSetup { links, also_by, .. } = &self.setup;
-        let manifest =
-            version::assemble(worker, &self.publisher, &scheme, written, links, also_by)?;
+        let manifest = version::assemble(worker, &self.publisher, &codec, written, links, also_by)?;
         self.add_up_duplicates(worker)?;
         let version = NewVersion {
             manifest,
@@ -239,19 +238,19 @@ impl BuildJob {
     fn write(
         &self,
         worker: &Worker<'_>,
-        scheme: &Arc<Scheme>,
+        codec: &Arc<TableCodec>,
         mut sorter: Sorter,
     ) -> Result<(Vec<shards::WrittenShard>, Vec<Option<PatchInfo>>)> {
         let monitor = &worker.host.monitor;
-        let own = || worker.own_shards(scheme.plan.shard_count);
+        let own = || worker.own_shards(codec.plan.shard_count);
         monitor.enter("write", own().map(|number| sorter.bytes(number)).sum());
         let write = |number| {
             let (rows, bytes) = (sorter.rows(number), sorter.bytes(number));
             let sorted = sorter.sorted(number)?;
             let mut deduped =
-                Deduped { sorted, policy: self.on_duplicate, scheme, input: &self.input };
+                Deduped { sorted, policy: self.on_duplicate, codec, input: &self.input };
             let (written, shard) =
-                shards::write_and_map(worker.host, &self.publisher, scheme, number, &mut deduped)?;
+                shards::write_and_map(worker.host, &self.publisher, codec, number, &mut deduped)?;
             let patch = self.patcher.as_ref().map_or(Ok(None), |patcher| {
                 patcher.patch(worker.host, &self.publisher, &shard, &written.info)
             })?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use keyship_artifacts::manifest::ShardInfo;
 use keyship_artifacts::patch::Cursor;
 use keyship_artifacts::shard::{
-    Directory, KeptEntry, RowSink, Scheme, SortedRow, SortedRows, VisitRows, write_shard,
+    Directory, KeptEntry, RowSink, SortedRow, SortedRows, TableCodec, VisitRows, write_shard,
 };
 use keyship_artifacts::text::describe_key;
 use keyship_artifacts::{Error, KeyHash, Result};
@@ -31,26 +31,26 @@ pub(crate) struct WrittenShard {
 pub(crate) fn write(
     host: &HostContext,
     publisher: &Publisher,
-    scheme: &Arc<Scheme>,
+    codec: &Arc<TableCodec>,
     number: u32,
     rows: &mut impl SortedRows,
 ) -> Result<WrittenShard> {
-    write_and_map(host, publisher, scheme, number, rows).map(|(written, _)| written)
+    write_and_map(host, publisher, codec, number, rows).map(|(written, _)| written)
 }
 
 /// As [`write()`], and also returns a map of the shard, which stays valid after its upload.
 pub(crate) fn write_and_map(
     host: &HostContext,
     publisher: &Publisher,
-    scheme: &Arc<Scheme>,
+    codec: &Arc<TableCodec>,
     number: u32,
     rows: &mut impl SortedRows,
 ) -> Result<(WrittenShard, MappedShard)> {
     host.check()?;
     let dir = publisher.stage()?;
     let mut sampled = SampledRows { rows, host, sample: Vec::new() };
-    let info = write_shard(scheme, number, &mut sampled, &mut FolderSink::new(dir.path()))?;
-    let shard = MappedShard::open(Arc::clone(scheme), number, &info, dir.path(), Access::Paged)?;
+    let info = write_shard(codec, number, &mut sampled, &mut FolderSink::new(dir.path()))?;
+    let shard = MappedShard::open(Arc::clone(codec), number, &info, dir.path(), Access::Paged)?;
     sampled.sample.iter().try_for_each(|(key, value)| read_back(&shard, key, value))?;
     publisher.put_shard(StagedShard { dir, info: info.clone() })?;
     Ok((WrittenShard { number, info }, shard))
@@ -130,23 +130,23 @@ impl<S: RowSink> RowSink for Sampler<'_, S> {
 /// Looks `key` up as a reader would.
 fn read_back(mapped: &MappedShard, key: &[u8], value: &[u8]) -> Result<()> {
     let (directory, hash) = (mapped.shard.directory(), KeyHash::of(key));
-    let (scheme, number) = (directory.scheme(), directory.header().number);
+    let (codec, number) = (directory.codec(), directory.header().number);
     let entry = mapped.shard.get(hash, key)?;
     let mut found = Vec::new();
     if let Some(entry) = entry
         && let Some(Some(stored)) = directory.values(&entry).next()
     {
-        directory.row(&entry, None, stored)?.push_value(&scheme.shape.value, &mut found);
+        directory.row(&entry, None, stored)?.push_value(&codec.shape.value, &mut found);
     }
     mapped.release();
     if entry.is_some()
         && found == value
-        && scheme.plan.routing.shard(key, hash, scheme.plan.shard_count) == number
+        && codec.plan.routing.shard(key, hash, codec.plan.shard_count) == number
     {
         return Ok(());
     }
     Err(Error::retry(format_args!(
         "shard {number}: the key {} did not read back as it was written, so nothing was published; the disk or keyship is at fault",
-        describe_key(scheme, key)
+        describe_key(codec, key)
     )))
 }

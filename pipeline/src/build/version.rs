@@ -5,7 +5,7 @@ use std::sync::Arc;
 use keyship_artifacts::Result;
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Attachment, Manifest, Plan};
-use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::shard::TableCodec;
 
 use super::indexes;
 use super::links::Link;
@@ -32,18 +32,18 @@ pub(super) fn gather(
 pub(crate) fn assemble(
     worker: &mut Worker<'_>,
     publisher: &Publisher,
-    scheme: &Arc<Scheme>,
+    codec: &Arc<TableCodec>,
     written: Vec<WrittenShard>,
     links: &[Link],
     also_by: &[usize],
 ) -> Result<Manifest> {
-    let mut manifest = gather(worker, &scheme.plan, written)?;
+    let mut manifest = gather(worker, &codec.plan, written)?;
     for link in links {
         link.copy_shards(worker, publisher)?;
         manifest.links.push(link.attachment());
     }
     for &column in also_by {
-        let index = indexes::build(worker, publisher, scheme, &manifest, column)?;
+        let index = indexes::build(worker, publisher, codec, &manifest, column)?;
         manifest.indexes.push(Attachment { column, manifest: index });
     }
     Ok(manifest)

@@ -66,7 +66,9 @@ fn overview(table: &Location, info: &Info) -> Vec<String> {
         format!("index    {}, {:.2} bits a key", info.index, info.index_bits_per_key),
         match info.tag_line_bytes {
             0 => "memory   the files alone, with no tag lines".into(),
-            bytes => format!("memory   the files, and once warm up to {} of tag lines", Size(bytes)),
+            bytes => {
+                format!("memory   the files, and once warm up to {} of tag lines", Size(bytes))
+            }
         },
     ];
     lines.into_iter().chain(source).collect()

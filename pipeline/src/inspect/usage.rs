@@ -17,7 +17,7 @@ use serde::Serialize;
 use super::Info;
 use crate::compression_trial::{ByteStrings, CompressionTrial};
 use crate::publish::Location;
-use crate::stored::load_scheme;
+use crate::stored::load_codec;
 
 const SAMPLE_BYTES: u64 = 1 << 20;
 const SAMPLE_ROWS: u64 = 1 << 14;
@@ -127,7 +127,7 @@ fn compressed_part(data_type: &DataType, cells: &[&[u8]]) -> f64 {
 
 /// Samples the first shard that has rows and is here; a replica may hold only some.
 fn sample(store: &Store, manifest: &Manifest) -> Result<Option<Sample>> {
-    let scheme = load_scheme(store, &manifest.plan, &crate::scratch::default_dir())?;
+    let codec = load_codec(store, &manifest.plan, &crate::scratch::default_dir())?;
     let is_here = |id| store.local_dir().is_none_or(|root| root.join(paths::shard(id)).exists());
     let Some((number, info)) =
         (0..).zip(&manifest.shards).find(|(_, info)| info.rows > 0 && is_here(info.id()))
@@ -139,7 +139,7 @@ fn sample(store: &Store, manifest: &Manifest) -> Result<Option<Sample>> {
         block_on(store.read_file(&path(file), stored.bytes))
     };
     let directory =
-        Directory::open(scheme.clone(), number, info, store.place(&paths::shard(info.id())), read)?;
+        Directory::open(codec.clone(), number, info, store.place(&paths::shard(info.id())), read)?;
     let pages =
         directory.pages_around(0..info.data.map_or(0, |data| data.bytes).min(SAMPLE_BYTES))?;
     let data = if pages.is_empty() {
@@ -150,7 +150,7 @@ fn sample(store: &Store, manifest: &Manifest) -> Result<Option<Sample>> {
     directory.check_pages(0, &data)?;
 
     let mut sample =
-        Sample { rows: 0, columns: vec![Default::default(); scheme.plan.columns.len()] };
+        Sample { rows: 0, columns: vec![Default::default(); codec.plan.columns.len()] };
     let read = |span: std::ops::Range<u64>| {
         data.get(span.start as usize..span.end as usize).ok_or_else(|| directory.malformed())
     };
@@ -165,7 +165,7 @@ fn sample(store: &Store, manifest: &Manifest) -> Result<Option<Sample>> {
             sample.rows += 1;
             for (column, bytes) in directory.stored_sizes((nth == 0).then_some(entry.key), value) {
                 let (cells, stored) = &mut sample.columns[column];
-                row.cell(&scheme.shape.fields[column])
+                row.cell(&codec.shape.fields[column])
                     .flatten()
                     .into_iter()
                     .for_each(|cell| cells.push(cell));

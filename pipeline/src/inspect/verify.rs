@@ -16,7 +16,7 @@ use crate::publish::Location;
 use crate::publish::lost::{
     breaks_chain, entry_unless_written_off, is_damage, is_written_off, with_way_out,
 };
-use crate::stored::{StoredShard, load_scheme};
+use crate::stored::{StoredShard, load_codec};
 
 /// What [`verify`] found whole.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
@@ -209,10 +209,10 @@ fn look_up_every_key(
     subset: &Subset,
     scratch: &Path,
 ) -> Result<()> {
-    let (scheme, plan) = (load_scheme(store, &manifest.plan, scratch)?, &manifest.plan);
+    let (codec, plan) = (load_codec(store, &manifest.plan, scratch)?, &manifest.plan);
     for (number, info) in (0..).zip(&manifest.shards).filter(|(number, _)| subset.contains(*number))
     {
-        let stored = StoredShard::open(store, &scheme, number, info, Access::Sequential, scratch)?;
+        let stored = StoredShard::open(store, &codec, number, info, Access::Sequential, scratch)?;
         let (directory, mut key, mut rows) = (stored.shard.directory(), RowBuffer::default(), 0);
         for entry in stored.stream() {
             let entry = entry?;

@@ -25,6 +25,7 @@ pub(crate) mod location;
 pub(crate) mod lost;
 mod new_folder;
 mod objects;
+#[expect(clippy::missing_errors_doc, reason = "only the tests see it")]
 pub(crate) mod publisher;
 mod rollback;
 pub(crate) mod ship;

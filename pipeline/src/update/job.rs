@@ -5,7 +5,7 @@ use std::sync::Arc;
 use keyship_artifacts::Result;
 use keyship_artifacts::log::{PatchInfo, Reason};
 use keyship_artifacts::manifest::Manifest;
-use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::shard::TableCodec;
 use keyship_store::Published;
 use keyship_store::folder::Access;
 
@@ -21,7 +21,7 @@ use crate::options::UpdateOptions;
 use crate::patches::{self, PatchWriter};
 use crate::publish::{NewVersion, Publisher};
 use crate::sort::Sorter;
-use crate::stored::{StoredShard, load_scheme};
+use crate::stored::{StoredShard, load_codec};
 
 /// What an attempt is given.
 pub(super) struct UpdateAttempt<'a> {
@@ -51,7 +51,7 @@ impl UpdateAttempt<'_> {
             )
         });
         let job = UpdateJob {
-            scheme: load_scheme(store, &table.plan, scratch)?,
+            codec: load_codec(store, &table.plan, scratch)?,
             links: links.collect::<Result<_>>()?,
             splits: Splits::new(&self.files.input, host),
             given: self,
@@ -63,7 +63,7 @@ impl UpdateAttempt<'_> {
 /// What the workers of one host share.
 struct UpdateJob<'a> {
     given: UpdateAttempt<'a>,
-    scheme: Arc<Scheme>,
+    codec: Arc<TableCodec>,
     links: Vec<Link>,
     splits: Splits,
 }
@@ -104,7 +104,7 @@ impl UpdateJob<'_> {
     /// The changes to this worker's shards, and the highest sequence that it read.
     fn read(&self, worker: &mut Worker<'_>) -> Result<(Sorter, Option<i128>)> {
         let UpdateAttempt { options, files, floor, .. } = self.given;
-        let (host, plan) = (worker.host, &self.scheme.plan);
+        let (host, plan) = (worker.host, &self.codec.plan);
         let (monitor, resources) = (&host.monitor, &host.resources);
         monitor.enter("read", if worker.leads_host() { self.splits.bytes() } else { 0 });
         let sorter_bytes = resources.sorter_bytes() - epoch_bytes(host);
@@ -136,7 +136,7 @@ impl UpdateJob<'_> {
         mut sorter: Sorter,
     ) -> Result<(Vec<WrittenShard>, Vec<Option<PatchInfo>>)> {
         let (monitor, shards) = (&worker.host.monitor, &self.given.base.manifest.shards);
-        let own = || worker.own_shards(self.scheme.plan.shard_count);
+        let own = || worker.own_shards(self.codec.plan.shard_count);
         let bytes = |number: u32| shards[number as usize].bytes();
         monitor.enter("merge", own().map(bytes).sum());
         let merge = |number| {
@@ -160,25 +160,25 @@ impl UpdateJob<'_> {
         }
         host.check()?;
         let UpdateAttempt { options, publisher, base, .. } = self.given;
-        let (scheme, scratch) = (&self.scheme, &host.resources.scratch);
+        let (codec, scratch) = (&self.codec, &host.resources.scratch);
         let before = &base.manifest.shards[number as usize];
         let most_bytes = before.bytes() + sorter.bytes(number);
         let old = StoredShard::open(
             publisher.store(),
-            scheme,
+            codec,
             number,
             before,
             Access::Sequential,
             scratch,
         )?;
-        let changes = NetChanges::new(sorter.sorted(number)?, scheme.plan.list, epoch_bytes(host))?;
+        let changes = NetChanges::new(sorter.sorted(number)?, codec.plan.list, epoch_bytes(host))?;
         if changes.are_all_in(&old)? {
             return Ok(None);
         }
         let new_patch: &dyn Fn() -> PatchWriter = &|| PatchWriter::new(before, most_bytes, scratch);
         let new_patch = Some(new_patch).filter(|_| !options.run.no_patches);
         let mut merged = MergedRows { old: &old, changes, new_patch, patch: None };
-        let written = shards::write(host, publisher, scheme, number, &mut merged)?;
+        let written = shards::write(host, publisher, codec, number, &mut merged)?;
         let put = |patch: PatchWriter| patch.put(host, publisher, before, &written.info);
         let patch = merged.patch.map_or(Ok(None), put)?;
         Ok(Some((written, patch)))
@@ -188,7 +188,7 @@ impl UpdateJob<'_> {
         let UpdateAttempt { publisher, base, .. } = self.given;
         let also_by: Vec<usize> = base.manifest.indexes.iter().map(|index| index.column).collect();
         // The linked shards are in the table already.
-        let manifest = version::assemble(worker, publisher, &self.scheme, written, &[], &also_by)?;
+        let manifest = version::assemble(worker, publisher, &self.codec, written, &[], &also_by)?;
         Ok(Manifest { links: base.manifest.links.clone(), ..manifest })
     }
 }

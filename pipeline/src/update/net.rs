@@ -153,7 +153,7 @@ impl<'a> NetChanges<'a> {
             let row =
                 directory.row(entry, Some(key), stored.ok_or_else(|| directory.malformed())?)?;
             found.clear();
-            row.push_value(&directory.scheme().shape.value, &mut found);
+            row.push_value(&directory.codec().shape.value, &mut found);
             Ok(value == Some(&found))
         })?;
         Ok(same && !has_more(&mut unmatched))

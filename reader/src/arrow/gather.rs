@@ -47,12 +47,11 @@ pub(crate) struct Gatherer<'t> {
 impl<'t> Gatherer<'t> {
     /// For one row of Arrow for each of about `keys` keys.
     pub(crate) fn for_keys(schema: &'t Schema, positions: &[usize], keys: usize) -> Result<Self> {
-        let in_key = |&position: &usize| schema.scheme.shape.fields[position].in_key;
+        let in_key = |&position: &usize| schema.codec.shape.fields[position].in_key;
         let needs_key = schema.is_keyless() && positions.iter().any(in_key);
         let (schema, keys) =
             (if needs_key { schema.with_key()? } else { schema }, keys.min(MOST_ROWS_RESERVED));
-        let lists =
-            schema.scheme.plan.list.then(|| (Ends::new(keys), NullBufferBuilder::new(keys)));
+        let lists = schema.codec.plan.list.then(|| (Ends::new(keys), NullBufferBuilder::new(keys)));
         Ok(Self { needs_key, lists, ..Self::new(schema, positions, keys)? })
     }
 

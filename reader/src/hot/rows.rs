@@ -78,13 +78,13 @@ impl HotCache {
 
 #[inline(always)]
 fn null_bytes(schema: &Schema) -> usize {
-    schema.scheme.shape.value.null_bytes
+    schema.codec.shape.value.null_bytes
 }
 
 /// What a row of the table itself has for a key.
 #[inline(always)]
 fn stored_key<'k>(schema: &Schema, key: &'k [u8]) -> &'k [u8] {
-    if schema.scheme.plan.keyless.is_some() { &[] } else { key }
+    if schema.codec.plan.keyless.is_some() { &[] } else { key }
 }
 
 #[inline(always)]
@@ -95,10 +95,10 @@ fn row(schema: &Schema, buffer: RowBuffer, key_bytes: usize) -> Row<'_> {
 pub(crate) fn encode(rows: Rows) -> Vec<u8> {
     let mut value = Vec::new();
     for Row { schema, data } in rows {
-        if schema.scheme.plan.list {
+        if schema.codec.plan.list {
             varint::push(&mut value, (null_bytes(schema) + data.value().1.len()) as u64);
         }
-        data.push_value(&schema.scheme.shape.value, &mut value);
+        data.push_value(&schema.codec.shape.value, &mut value);
     }
     value
 }
@@ -110,7 +110,7 @@ pub(crate) fn decode<'t>(schema: &'t Schema, key: &[u8], mut value: &[u8]) -> Ve
         buffer.extend_from_slice(record);
         row(schema, buffer, key.len())
     };
-    if !schema.scheme.plan.list {
+    if !schema.codec.plan.list {
         return vec![with_key(value)];
     }
     std::iter::from_fn(|| varint::take_field(&mut value)).map(with_key).collect()

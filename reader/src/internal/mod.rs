@@ -6,6 +6,6 @@ use crate::row::Row;
 /// The key record and the value record of `row`.
 pub fn records_of(row: &Row<'_>) -> (Vec<u8>, Vec<u8>) {
     let mut value = Vec::new();
-    row.data.push_value(&row.schema.scheme.shape.value, &mut value);
+    row.data.push_value(&row.schema.codec.shape.value, &mut value);
     (row.data.key().to_vec(), value)
 }

@@ -2,7 +2,7 @@
 
 use keyship_artifacts::row::RowBuffer;
 use keyship_artifacts::schema::{Column, DataType};
-use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::shard::TableCodec;
 use keyship_artifacts::value::{Decimal, Value};
 use keyship_artifacts::{Error, Result};
 
@@ -61,8 +61,8 @@ pub(crate) struct KeyCodec {
 const STACK_PARTS: usize = 8;
 
 impl KeyCodec {
-    pub(crate) fn new(scheme: &Scheme) -> Self {
-        let columns: Vec<Column> = scheme.plan.key_columns().cloned().collect();
+    pub(crate) fn new(codec: &TableCodec) -> Self {
+        let columns: Vec<Column> = codec.plan.key_columns().cloned().collect();
         let shortcut = match &columns[..] {
             [only] if matches!(only.data_type, DataType::Text | DataType::Binary) => {
                 Shortcut::Bytes
@@ -70,9 +70,9 @@ impl KeyCodec {
             [only] => IntegerRange::of(&only.data_type).map_or(Shortcut::None, Shortcut::Integer),
             _ => Shortcut::None,
         };
-        let fields = scheme.shape.key.fields.iter().filter_map(|field| {
+        let fields = codec.shape.key.fields.iter().filter_map(|field| {
             Some((
-                scheme.plan.key.iter().position(|&column| column == field.column)?,
+                codec.plan.key.iter().position(|&column| column == field.column)?,
                 field.has_length(),
             ))
         });

@@ -1,12 +1,12 @@
 //! Looks keys up in a store with one ranged GET each, holding only indexes and offsets.
 //!
-//! [`part`] loads those for each shard on its first use, and [`read`] turns lookups into requests.
+//! [`shards`] loads those for each shard on its first use, and [`read`] turns lookups into requests.
 
 #[cfg(feature = "arrow")]
 mod arrow;
-mod part;
 mod read;
 mod scan;
+mod shards;
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
@@ -19,9 +19,9 @@ use keyship_artifacts::schema::Column;
 use keyship_artifacts::{Error, KeyHash, Result, Version};
 use keyship_store::{Published, Settings, Store, on_runtime};
 
-use self::part::Part;
-use self::read::Want;
+use self::read::Wanted;
 pub use self::scan::RemoteScan;
+use self::shards::RemoteShards;
 use crate::hot::{self, HotCache, HotStats};
 use crate::key::Key;
 use crate::row::links::{self, RowReader};
@@ -52,7 +52,7 @@ use crate::row::{ColumnHandle, ColumnRef, Row, Rows, many_rows_a_key};
 pub struct Remote(Arc<Opened>);
 
 struct Opened {
-    table: Part,
+    table: RemoteShards,
     entry: LogEntry,
     totals: Totals,
     hot: Option<HotCache>,
@@ -104,7 +104,7 @@ impl RemoteOptions {
     async fn open_in(&self, store: &Store) -> Result<Remote> {
         let Published { entry, manifest } = on_runtime(store.published(self.version)).await?;
         let totals = manifest.totals();
-        let table = Part::open(store, manifest).await?;
+        let table = RemoteShards::open(store, manifest).await?;
         let hot = (self.hot_bytes > 0).then(|| {
             let (keys, typical) = table.keys_and_typical_bytes();
             let budget = self.hot_bytes.min(HotCache::useful_budget(keys, typical));
@@ -178,7 +178,7 @@ impl Remote {
         keys: K,
     ) -> impl Future<Output = Vec<Result<Option<Row<'_>>>>> + Send + use<'_, K> {
         let mut records = self.0.table.records(keys);
-        if self.0.table.schema.scheme.plan.list {
+        if self.0.table.schema.codec.plan.list {
             records.fill(Err(many_rows_a_key()));
         }
         async {
@@ -300,7 +300,7 @@ impl Remote {
 
     /// The columns of the key, in the order in which a tuple gives them.
     pub fn key_columns(&self) -> impl Iterator<Item = &Column> {
-        self.0.table.schema.scheme.plan.key_columns()
+        self.0.table.schema.codec.plan.key_columns()
     }
 
     /// The columns that the table was built `--also-by`.
@@ -315,7 +315,7 @@ impl Remote {
 
     /// Whether a key can have many rows, as with `--on-duplicate list`.
     pub fn is_list(&self) -> bool {
-        self.0.table.schema.scheme.plan.list
+        self.0.table.schema.codec.plan.list
     }
 
     /// Whether the table was built with `--keyless`, and so does not store its keys.
@@ -355,7 +355,7 @@ impl Remote {
 
     /// The number of shards.
     pub fn shard_count(&self) -> u32 {
-        self.0.table.schema.scheme.plan.shard_count
+        self.0.table.schema.codec.plan.shard_count
     }
 
     /// The shard that has `key` if any has, found with no request. `None` if the key's type has
@@ -365,7 +365,7 @@ impl Remote {
     ///
     /// [`FixCall`](crate::ErrorKind::FixCall) for a key of another kind.
     pub fn shard_of(&self, key: impl Key) -> Result<Option<u32>> {
-        Ok(self.0.table.record(&key)?.map(|key| self.0.table.shard_of(Want::Key(&key))))
+        Ok(self.0.table.record(&key)?.map(|key| self.0.table.shard_of(Wanted::Key(&key))))
     }
 
     /// The rows of each key record, from the cache or else from the store.
@@ -383,7 +383,7 @@ impl Remote {
             }
             answers.push(record.as_ref().map(|_| rows).map_err(Error::clone));
         }
-        let wants: Vec<_> = missed.iter().map(|&(_, key)| Want::Key(key)).collect();
+        let wants: Vec<_> = missed.iter().map(|&(_, key)| Wanted::Key(key)).collect();
         for ((nth, key), found) in missed.into_iter().zip(table.read(&wants).await) {
             if let (Some(hot), Ok(rows @ [_, ..])) = (hot, found.as_deref()) {
                 hot.offer(KeyHash::of(key).0, key, &hot::encode(Rows::collected(rows.to_vec())));
@@ -396,7 +396,7 @@ impl Remote {
     /// Caches what can be read of `keys`, in order, and returns the first error.
     async fn preload_records(&self, keys: Vec<Vec<u8>>) -> Result<()> {
         let (Some(hot), mut outcome) = (&self.0.hot, Ok(())) else { return Ok(()) };
-        let wants: Vec<_> = keys.iter().map(|key| Want::Key(key)).collect();
+        let wants: Vec<_> = keys.iter().map(|key| Wanted::Key(key)).collect();
         for (key, found) in keys.iter().zip(self.0.table.read(&wants).await) {
             match found {
                 Ok(rows) if rows.is_empty() => {}

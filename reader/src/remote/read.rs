@@ -7,7 +7,7 @@ use keyship_artifacts::cpu::Portable;
 use keyship_artifacts::shard::{Directory, Entry};
 use keyship_artifacts::{KeyHash, Result};
 
-use super::part::Part;
+use super::shards::RemoteShards;
 use crate::row::links::{FirstRows, RowReader};
 use crate::row::{Row, Rows, Schema};
 
@@ -22,7 +22,7 @@ const LONG_ENTRY: u64 = 64 << 10;
 
 /// How an entry is asked for.
 #[derive(Clone, Copy)]
-pub(super) enum Want<'k> {
+pub(super) enum Wanted<'k> {
     /// By its key record.
     Key(&'k [u8]),
     /// By the place that a link or an index stores.
@@ -53,17 +53,17 @@ struct Request {
     lookups: Vec<Lookup>,
 }
 
-impl Part {
-    pub(super) fn shard_of(&self, want: Want<'_>) -> u32 {
-        let plan = &self.schema.scheme.plan;
+impl RemoteShards {
+    pub(super) fn shard_of(&self, want: Wanted<'_>) -> u32 {
+        let plan = &self.schema.codec.plan;
         match want {
-            Want::Key(key) => plan.routing.shard(key, KeyHash::of(key), plan.shard_count),
-            Want::Place(place) => plan.split_place(place).0,
+            Wanted::Key(key) => plan.routing.shard(key, KeyHash::of(key), plan.shard_count),
+            Wanted::Place(place) => plan.split_place(place).0,
         }
     }
 
     /// The rows of each of `wants`. A failure spoils only the answers that depend on it.
-    pub(super) async fn read(&self, wants: &[Want<'_>]) -> Vec<Result<Vec<Row<'_>>>> {
+    pub(super) async fn read(&self, wants: &[Wanted<'_>]) -> Vec<Result<Vec<Row<'_>>>> {
         let mut shards: Vec<_> = wants.iter().map(|&want| self.shard_of(want)).collect();
         shards.sort_unstable();
         shards.dedup();
@@ -79,7 +79,7 @@ impl Part {
         let mut screened = stream::iter(lookups)
             .map(|lookup| async {
                 let start = match (directory(lookup.shard), wants[lookup.nth]) {
-                    (Ok(directory), Want::Key(key)) => self.screen(directory, &lookup, key).await,
+                    (Ok(directory), Wanted::Key(key)) => self.screen(directory, &lookup, key).await,
                     _ => Ok(Start::Unread),
                 };
                 (start, lookup)
@@ -134,7 +134,7 @@ impl Part {
         }
         // Only in a list does a value say where it ends.
         let first = directory.values(&entry).next().flatten();
-        let Some(value) = first.filter(|_| self.schema.scheme.plan.list) else {
+        let Some(value) = first.filter(|_| self.schema.codec.plan.list) else {
             return Ok(Start::Unread);
         };
         let data = directory.row(&entry, None, value)?.into_owned();
@@ -142,11 +142,16 @@ impl Part {
     }
 
     /// `None` if the index alone shows that the key is absent.
-    fn locate(&self, directory: &Directory, nth: usize, want: Want<'_>) -> Result<Option<Lookup>> {
+    fn locate(
+        &self,
+        directory: &Directory,
+        nth: usize,
+        want: Wanted<'_>,
+    ) -> Result<Option<Lookup>> {
         let blocks = match want {
-            Want::Key(key) => directory.blocks(Portable, KeyHash::of(key)),
-            Want::Place(place) => {
-                let block = directory.block_of(self.schema.scheme.plan.split_place(place).1)?;
+            Wanted::Key(key) => directory.blocks(Portable, KeyHash::of(key)),
+            Wanted::Place(place) => {
+                let block = directory.block_of(self.schema.codec.plan.split_place(place).1)?;
                 block..block + 1
             }
         };
@@ -160,15 +165,15 @@ impl Part {
     fn answer(
         &self,
         directory: &Directory,
-        want: Want<'_>,
+        want: Wanted<'_>,
         lookup: &Lookup,
         pages: &[u8],
     ) -> Result<Vec<Row<'_>>> {
         let read = checked(directory, lookup.pages.start, pages)?;
         let entry = match want {
-            Want::Key(key) => directory.search(lookup.blocks.clone(), key, read)?,
-            Want::Place(place) => {
-                Some(directory.entry_at(self.schema.scheme.plan.split_place(place).1, read)?)
+            Wanted::Key(key) => directory.search(lookup.blocks.clone(), key, read)?,
+            Wanted::Place(place) => {
+                Some(directory.entry_at(self.schema.codec.plan.split_place(place).1, read)?)
             }
         };
         let mut rows = Vec::new();
@@ -190,7 +195,7 @@ impl Part {
     }
 }
 
-impl RowReader for Part {
+impl RowReader for RemoteShards {
     fn schema(&self) -> &Schema {
         &self.schema
     }
@@ -200,13 +205,13 @@ impl RowReader for Part {
     }
 
     async fn rows_of(&self, key: &[u8]) -> Result<Rows<'_>> {
-        let found = self.read(&[Want::Key(key)]).await.pop();
+        let found = self.read(&[Wanted::Key(key)]).await.pop();
         found.unwrap_or(Ok(Vec::new())).map(Rows::collected)
     }
 
     async fn first_rows_of(&self, key: &[u8]) -> Result<FirstRows<'_>> {
-        let directory = self.directory(self.shard_of(Want::Key(key))).await?;
-        let start = match self.locate(directory, 0, Want::Key(key))? {
+        let directory = self.directory(self.shard_of(Wanted::Key(key))).await?;
+        let start = match self.locate(directory, 0, Wanted::Key(key))? {
             Some(lookup) => self.screen(directory, &lookup, key).await?,
             None => Start::OfAnotherKey,
         };
@@ -218,7 +223,7 @@ impl RowReader for Part {
     }
 
     async fn rows_at(&self, places: &[u64]) -> Result<Vec<Rows<'_>>> {
-        let wants: Vec<_> = places.iter().copied().map(Want::Place).collect();
+        let wants: Vec<_> = places.iter().copied().map(Wanted::Place).collect();
         self.read(&wants).await.into_iter().map(|rows| rows.map(Rows::collected)).collect()
     }
 }

@@ -7,8 +7,8 @@ use futures::future::try_join_all;
 use keyship_artifacts::Result;
 use keyship_artifacts::shard::Directory;
 
-use super::part::Part;
 use super::read::{LARGEST_REQUEST, checked};
+use super::shards::RemoteShards;
 use crate::row::Row;
 
 const REQUESTS_AT_ONCE: usize = 4;
@@ -18,13 +18,13 @@ const MOST_KEYS_A_REQUEST: u64 = 1 << 16;
 /// The rows of one shard of a [`Remote`](super::Remote), in no useful order.
 #[must_use = "no row is fetched until `next_rows` is awaited"]
 pub struct RemoteScan<'t> {
-    table: &'t Part,
+    table: &'t RemoteShards,
     shard: u32,
     next_block: u64,
 }
 
 impl<'t> RemoteScan<'t> {
-    pub(super) fn new(table: &'t Part, shard: u32) -> Self {
+    pub(super) fn new(table: &'t RemoteShards, shard: u32) -> Self {
         Self { table, shard, next_block: 0 }
     }
 
@@ -45,7 +45,7 @@ impl fmt::Debug for RemoteScan<'_> {
     }
 }
 
-impl Part {
+impl RemoteShards {
     /// Some rows of `shard` from `next_block` on, which is then moved past them.
     pub(super) async fn scan_from(
         &self,

@@ -10,10 +10,10 @@ use std::sync::Arc;
 
 use keyship_artifacts::log::{LogEntry, PatchInfo};
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
-use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::shard::TableCodec;
 use keyship_artifacts::{Digest, Error, Result, Version, paths};
 use keyship_store::Download;
-use keyship_store::folder::{Access, MappedShard, load_scheme, patch};
+use keyship_store::folder::{Access, MappedShard, load_codec, patch};
 use keyship_store::local::failed_at;
 
 use super::cache::flush;
@@ -30,8 +30,8 @@ struct Chain<'m> {
     saving: u64,
 }
 
-/// The shards that a patch can start from or end at, each with its scheme and number.
-type Shapes = HashMap<Digest, (Arc<Scheme>, u32, ShardInfo)>;
+/// The shards that a patch can start from or end at, each with its codec and number.
+type Shapes = HashMap<Digest, (Arc<TableCodec>, u32, ShardInfo)>;
 
 impl Chain<'_> {
     fn start(&self) -> Digest {
@@ -127,10 +127,10 @@ impl Fetch<'_> {
         let folders =
             [id.map(|id| self.writer.cache.shard(id)), id.map(|id| self.writer.staged(id))];
         let load =
-            |folder: &Option<PathBuf>| load_scheme(manifest.plan.clone(), folder.as_deref()).ok();
-        let Some(scheme) = folders.iter().find_map(load) else { return };
+            |folder: &Option<PathBuf>| load_codec(manifest.plan.clone(), folder.as_deref()).ok();
+        let Some(codec) = folders.iter().find_map(load) else { return };
         for (number, shard) in (0..).zip(&manifest.shards) {
-            shapes.insert(shard.id(), (scheme.clone(), number, shard.clone()));
+            shapes.insert(shard.id(), (codec.clone(), number, shard.clone()));
         }
     }
 
@@ -149,12 +149,11 @@ impl Fetch<'_> {
         let (mut folder, mut made) = (self.writer.cache.shard(chain.start()), None);
         for (step, _) in chain.steps.iter().rev() {
             self.uplink.go_on()?;
-            let (scheme, number, info) = &shapes[&step.from];
-            let old =
-                MappedShard::open(scheme.clone(), *number, info, &folder, Access::Sequential)?;
-            let ((scheme, number, expected), job) = (&shapes[&step.to], self.job(step));
+            let (codec, number, info) = &shapes[&step.from];
+            let old = MappedShard::open(codec.clone(), *number, info, &folder, Access::Sequential)?;
+            let ((codec, number, expected), job) = (&shapes[&step.to], self.job(step));
             let output = tempfile::tempdir_in(&incoming).map_err(failed_at(&incoming))?;
-            if patch::apply(&old, &job.target, scheme, *number, output.path())? != *expected {
+            if patch::apply(&old, &job.target, codec, *number, output.path())? != *expected {
                 return Err(Error::damaged(
                     self.uplink.store.place(&job.path),
                     "it makes another shard",

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use keyship_artifacts::manifest::Plan;
 use keyship_artifacts::row::Field;
 use keyship_artifacts::schema::Column;
-use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::shard::TableCodec;
 use keyship_artifacts::{Digest, Error, Result};
 
 use super::links::LinkedTable;
@@ -18,7 +18,7 @@ const FEW_COLUMNS: usize = 8;
 
 /// All that it takes to encode a table's keys and decode its rows.
 pub(crate) struct Schema {
-    pub(crate) scheme: Arc<Scheme>,
+    pub(crate) codec: Arc<TableCodec>,
     pub(crate) key: KeyCodec,
     /// As the user gave them. A linked column is stored as another type.
     pub(crate) columns: Vec<Column>,
@@ -43,27 +43,27 @@ pub(crate) struct Schema {
 pub(crate) type Links = Vec<(usize, Option<Arc<dyn LinkedTable>>)>;
 
 impl Schema {
-    pub(crate) fn new(scheme: Arc<Scheme>, columns: Vec<Column>, links: Links) -> Arc<Self> {
-        Arc::new_cyclic(|this| Self::at(this, scheme, columns, links))
+    pub(crate) fn new(codec: Arc<TableCodec>, columns: Vec<Column>, links: Links) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self::at(this, codec, columns, links))
     }
 
-    fn at(this: &Weak<Self>, scheme: Arc<Scheme>, columns: Vec<Column>, links: Links) -> Self {
-        let is_stored = |field: &Field| !field.in_key || scheme.plan.keyless.is_none();
-        let fields = scheme.shape.fields.iter();
+    fn at(this: &Weak<Self>, codec: Arc<TableCodec>, columns: Vec<Column>, links: Links) -> Self {
+        let is_stored = |field: &Field| !field.in_key || codec.plan.keyless.is_none();
+        let fields = codec.shape.fields.iter();
         let mut readable: Vec<_> = fields.map(|field| Some(*field).filter(is_stored)).collect();
         links.iter().for_each(|&(column, _)| readable[column] = None);
         let names = columns.iter().map(|column| column.name.clone());
         Self {
-            key: KeyCodec::new(&scheme),
+            key: KeyCodec::new(&codec),
             positions: (columns.len() > FEW_COLUMNS).then(|| names.zip(0..).collect()),
-            fingerprint: scheme.fingerprint(),
+            fingerprint: codec.fingerprint(),
             this: this.clone(),
             stored: this.clone(),
             with_key: OnceLock::new(),
             with_link_keys: OnceLock::new(),
             #[cfg(feature = "text")]
             json_labels: OnceLock::new(),
-            scheme,
+            codec,
             columns,
             links,
             readable,
@@ -72,25 +72,25 @@ impl Schema {
 
     /// The schema of a keyless table's rows once they have their keys again.
     pub(crate) fn with_key(&self) -> Result<&Self> {
-        let plan = || Plan { keyless: None, ..self.scheme.plan.clone() };
+        let plan = || Plan { keyless: None, ..self.codec.plan.clone() };
         let derived = self.with_key.get_or_init(|| self.derive(plan(), self.links.clone()));
         derived.as_deref().map_err(Error::clone)
     }
 
     /// The schema of rows whose links hold keys again, and not places.
     pub(crate) fn with_link_keys(&self) -> Result<&Self> {
-        let plan = || Plan { columns: self.columns.clone(), ..self.scheme.plan.clone() };
+        let plan = || Plan { columns: self.columns.clone(), ..self.codec.plan.clone() };
         let derived = self.with_link_keys.get_or_init(|| self.derive(plan(), Links::new()));
         derived.as_deref().map_err(Error::clone)
     }
 
     fn derive(&self, plan: Plan, links: Links) -> Result<Arc<Self>> {
         plan.check().map_err(|_| malformed())?;
-        let scheme = Arc::new(Scheme::new(Plan { codebook: None, ..plan }, &[], &"")?);
+        let codec = Arc::new(TableCodec::new(Plan { codebook: None, ..plan }, &[], &"")?);
         Ok(Arc::new_cyclic(|this| Self {
             fingerprint: self.fingerprint,
             stored: self.stored.clone(),
-            ..Self::at(this, scheme, self.columns.clone(), links)
+            ..Self::at(this, codec, self.columns.clone(), links)
         }))
     }
 
@@ -105,7 +105,7 @@ impl Schema {
     }
 
     pub(crate) fn is_keyless(&self) -> bool {
-        self.scheme.plan.keyless.is_some()
+        self.codec.plan.keyless.is_some()
     }
 
     pub(crate) fn is_link(&self, position: usize) -> bool {
@@ -120,7 +120,7 @@ impl Schema {
     #[cold]
     pub(crate) fn not_stored(&self, position: usize) -> Error {
         let name = &self.columns[position].name;
-        Error::call(if self.scheme.shape.fields[position].in_key {
+        Error::call(if self.codec.shape.fields[position].in_key {
             format!("column {name:?} is not stored, since the table was built with --keyless")
         } else {
             format!("column {name:?} is a link to another table; read it with `follow`")

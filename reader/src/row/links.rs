@@ -137,14 +137,14 @@ impl<'t> Row<'t> {
     ) -> Result<Self> {
         let schema = self.schema.with_link_keys()?;
         let mut cells = vec![None; schema.columns.len()];
-        for field in &schema.scheme.shape.value.fields {
+        for field in &schema.codec.shape.value.fields {
             cells[field.column] = if self.schema.is_link(field.column) {
                 self.linked_cell(field.column, &key_at)?
             } else {
                 self.cell(field.column)?.map(<[u8]>::to_vec)
             };
         }
-        let (shape, mut records) = (&schema.scheme.shape.value, self.data.key().to_vec());
+        let (shape, mut records) = (&schema.codec.shape.value, self.data.key().to_vec());
         shape.encode(&mut records, |column| cells[column].as_deref());
         let data = RowData::owned(records[..].into(), self.data.key().len(), shape.null_bytes);
         Ok(Self { schema, data })

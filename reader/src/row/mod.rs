@@ -99,12 +99,12 @@ impl<'t> Row<'t> {
     /// The cell that is stored for the column at `position`; `None` for a null.
     #[inline]
     pub(crate) fn cell(&self, position: usize) -> Result<Option<&[u8]>> {
-        self.data.cell(&self.schema.scheme.shape.fields[position]).ok_or_else(malformed)
+        self.data.cell(&self.schema.codec.shape.fields[position]).ok_or_else(malformed)
     }
 
     /// The same, decoded. For a link that is a place, and not a key.
     pub(crate) fn stored(&self, position: usize) -> Result<Value<'_>> {
-        Value::decode(&self.schema.scheme.plan.columns[position].data_type, self.cell(position)?)
+        Value::decode(&self.schema.codec.plan.columns[position].data_type, self.cell(position)?)
     }
 
     #[cold]

@@ -59,7 +59,7 @@ impl Row<'_> {
     /// [`FixCall`](crate::ErrorKind::FixCall) if the table does not store its keys.
     pub fn write_key(&self, out: &mut Vec<u8>) -> Result<()> {
         whole_or_not(out, |out| {
-            let key = &self.schema.scheme.plan.key;
+            let key = &self.schema.codec.plan.key;
             if let [only] = key[..] {
                 return self.write_plain(only, out).map(drop);
             }

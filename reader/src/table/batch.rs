@@ -239,7 +239,7 @@ impl<'t> Batch<'t> {
     #[cfg(feature = "arrow")]
     pub(super) fn rows(&mut self) -> Result<impl Iterator<Item = Row<'t>> + use<'t>> {
         let (one, many) = match *self.current() {
-            Lookup { shard: Some(shard), ref probe, .. } if self.shards.schema.scheme.plan.list => {
+            Lookup { shard: Some(shard), ref probe, .. } if self.shards.schema.codec.plan.list => {
                 let found = shard.finish(probe, self.key())?.map(|entry| (shard, entry));
                 (None, Some(crate::row::Rows::of_entry(&self.shards.schema, found)?))
             }

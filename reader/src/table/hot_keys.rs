@@ -122,13 +122,13 @@ fn typical_entry_bytes(shards: &Shards) -> usize {
         for row in Scan::new(shards, number..number + 1).take(SAMPLED_ROWS).flatten() {
             count += 1;
             key_bytes += row.data.key().len();
-            value_bytes += schema.scheme.shape.value.null_bytes
+            value_bytes += schema.codec.shape.value.null_bytes
                 + row.as_bytes().len()
-                + usize::from(schema.scheme.plan.list);
+                + usize::from(schema.codec.plan.list);
         }
         let key_bytes = key_bytes.checked_div(count)?;
         let key_bytes =
-            if schema.scheme.plan.keyless.is_some() { UNSTORED_KEY_BYTES } else { key_bytes };
+            if schema.codec.plan.keyless.is_some() { UNSTORED_KEY_BYTES } else { key_bytes };
         let rows_per_key = info.rows as f64 / info.keys.max(1) as f64;
         Some(key_bytes.saturating_add((value_bytes as f64 / count as f64 * rows_per_key) as usize))
     });

@@ -18,7 +18,7 @@ use std::time::SystemTime;
 use keyship_artifacts::manifest::Totals;
 use keyship_artifacts::schema::Column;
 use keyship_artifacts::{KeyHash, Quick, Result};
-use keyship_store::folder::{Access, Held};
+use keyship_store::folder::{Access, LockedVersion};
 
 pub use batch::GetMany;
 use handle::Handle;
@@ -48,7 +48,7 @@ pub(crate) struct Snapshot {
     /// Whether rows are plain, and no cache stands before them.
     has_short_path: bool,
     hot: Option<Box<HotRows>>,
-    held: Arc<Held>,
+    held: Arc<LockedVersion>,
     totals: Totals,
     /// How to open it again.
     origin: (PathBuf, Options),
@@ -184,7 +184,7 @@ impl Table {
 
     /// The columns of the key, in the order in which a tuple gives them.
     pub fn key_columns(&self) -> impl Iterator<Item = &Column> {
-        self.shards().schema.scheme.plan.key_columns()
+        self.shards().schema.codec.plan.key_columns()
     }
 
     /// The folder that it was opened from.
@@ -204,7 +204,7 @@ impl Table {
 
     /// Whether a key can have many rows, as with `--on-duplicate list`.
     pub fn is_list(&self) -> bool {
-        self.shards().schema.scheme.plan.list
+        self.shards().schema.codec.plan.list
     }
 
     /// Whether the table was built with `--keyless`, and so does not store its keys.
@@ -244,7 +244,7 @@ impl Table {
 
     /// The number of shards.
     pub fn shard_count(&self) -> u32 {
-        self.shards().schema.scheme.plan.shard_count
+        self.shards().schema.codec.plan.shard_count
     }
 
     /// The shard that has `key` if any has, counted from 0. `None` if the key's type has no such value.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Error, Result, Version};
-use keyship_store::folder::{self, Access, Held, MappedShard};
+use keyship_store::folder::{self, Access, LockedVersion, MappedShard};
 use keyship_store::history::{HistoryEntry, history_in};
 
 use super::{Handle, HotRows, Shards, Snapshot, Table};
@@ -76,7 +76,12 @@ impl Options {
         self.open_held(path, held, manifest)
     }
 
-    pub(crate) fn open_held(&self, path: &Path, held: Held, manifest: Manifest) -> Result<Table> {
+    pub(crate) fn open_held(
+        &self,
+        path: &Path,
+        held: LockedVersion,
+        manifest: Manifest,
+    ) -> Result<Table> {
         let failed = |error| Error::io(path.display(), &error);
         // Shards are mapped later, when the working directory or a link may lead elsewhere.
         let root = path.canonicalize().map_err(failed)?;

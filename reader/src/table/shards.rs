@@ -9,7 +9,7 @@ use keyship_artifacts::routing::Routing;
 use keyship_artifacts::row::PlainRow;
 use keyship_artifacts::shard::{Entry, Shard};
 use keyship_artifacts::{Error, KeyHash, Quick, Result, on_cpu, paths};
-use keyship_store::folder::{Access, Held, MappedShard, Subset, load_scheme, tag_lines};
+use keyship_store::folder::{Access, LockedVersion, MappedShard, Subset, load_codec, tag_lines};
 
 use super::tag_lines::Inherited;
 use crate::key::KeyCodec;
@@ -35,7 +35,7 @@ pub(crate) struct Shards {
     pub(super) root: PathBuf,
     pub(super) access: Access,
     /// A linked table lives as long as any `OwnedRow` that leads to it, and so must its files.
-    _held: Arc<Held>,
+    _held: Arc<LockedVersion>,
 }
 
 impl Shards {
@@ -43,7 +43,7 @@ impl Shards {
         root: &Path,
         manifest: Manifest,
         access: Access,
-        held: &Arc<Held>,
+        held: &Arc<LockedVersion>,
     ) -> Result<Self> {
         let open = |table: Attachment| {
             Self::open(root, table.manifest, access, held).map(|shards| (table.column, shards))
@@ -51,21 +51,21 @@ impl Shards {
         let codebook =
             manifest.plan.codebook.as_ref().map(|info| root.join(paths::shard(info.id())));
         let columns = manifest.visible_columns();
-        let scheme = load_scheme(manifest.plan, codebook.as_deref())?;
-        let is_for_disk = scheme.plan.index == IndexCoding::Sparse && access == Access::Resident;
+        let codec = load_codec(manifest.plan, codebook.as_deref())?;
+        let is_for_disk = codec.plan.index == IndexCoding::Sparse && access == Access::Resident;
         let (mut links, mut linked) = (Vec::new(), Vec::new());
         for link in manifest.links {
             let (column, table) = open(link).map(|(column, table)| (column, Arc::new(table)))?;
             linked.push((column, Some(table.clone() as Arc<dyn LinkedTable>)));
             links.push(table);
         }
-        let schema = Schema::new(scheme, columns, linked);
+        let schema = Schema::new(codec, columns, linked);
         Ok(Self {
             key: schema.key.clone(),
-            routing: schema.scheme.plan.routing.clone(),
+            routing: schema.codec.plan.routing.clone(),
             slots: manifest.shards.iter().map(|_| OnceLock::new()).collect(),
             cpu: AnyCpu::best(),
-            has_plain_rows: schema.scheme.plan.has_plain_rows(),
+            has_plain_rows: schema.codec.plan.has_plain_rows(),
             has_tag_lines: false,
             inherited_lines: Inherited::default(),
             indexes: manifest.indexes.into_iter().map(open).collect::<Result<_>>()?,
@@ -106,8 +106,8 @@ impl Shards {
         }
         let info = &self.infos[number as usize];
         let folder = self.root.join(paths::shard(info.id()));
-        let scheme = Arc::clone(&self.schema.scheme);
-        let mapped = MappedShard::open(scheme, number, info, &folder, self.access)?;
+        let codec = Arc::clone(&self.schema.codec);
+        let mapped = MappedShard::open(codec, number, info, &folder, self.access)?;
         if self.has_tag_lines {
             tag_lines::load(&self.root, info.id(), &mapped);
         }
@@ -219,7 +219,7 @@ impl Shards {
 
 impl LinkedTable for Shards {
     fn rows_at_place(&self, place: u64) -> Result<Rows<'_>> {
-        let (number, rank) = self.schema.scheme.plan.split_place(place);
+        let (number, rank) = self.schema.codec.plan.split_place(place);
         let shard = self.shard(number)?;
         Rows::of_entry(&self.schema, Some((shard, shard.entry_at(rank)?)))
     }

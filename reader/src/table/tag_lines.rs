@@ -18,7 +18,7 @@ impl Shards {
     /// table is reached by places.
     pub(super) fn allow_tag_lines(&mut self, wanted: bool) {
         self.has_tag_lines =
-            wanted && self.access == Access::Resident && TagLines::suit(&self.schema.scheme.plan);
+            wanted && self.access == Access::Resident && TagLines::suit(&self.schema.codec.plan);
     }
 
     /// Lets [`Shards::unfold_in_memory`] copy the lines of the shards that did not change.

@@ -12,7 +12,9 @@ pub mod tag_lines;
 mod versions;
 
 pub use map::Access;
-pub use shard::{MappedShard, load_scheme};
+pub use shard::{MappedShard, load_codec};
 pub use sink::FolderSink;
 pub use subset::Subset;
-pub use versions::{Held, hint, hold, hold_entry, newest, read_entry, read_manifest, versions};
+pub use versions::{
+    LockedVersion, hint, hold, hold_entry, newest, read_entry, read_manifest, versions,
+};

@@ -8,19 +8,19 @@ use keyship_artifacts::manifest::ShardInfo;
 use keyship_artifacts::patch::{
     ENCODER, EditReader, Header, Patched, WINDOW_LOG, can_patch, damaged,
 };
-use keyship_artifacts::shard::{Scheme, write_shard};
+use keyship_artifacts::shard::{TableCodec, write_shard};
 use keyship_artifacts::{Error, ErrorKind, Result};
 
 use super::{FolderSink, MappedShard};
 
-/// Writes shard `number` of `scheme` into the empty `folder`, from `old` and the file `patch`.
+/// Writes shard `number` of `codec` into the empty `folder`, from `old` and the file `patch`.
 ///
 /// It succeeds only with the shard that the patch names; the caller checks that this is the one
 /// it wants. After an error the folder may hold files, and the whole shard is the way on.
 pub fn apply(
     old: &MappedShard,
     patch: &Path,
-    scheme: &Scheme,
+    codec: &TableCodec,
     number: u32,
     folder: &Path,
 ) -> Result<ShardInfo> {
@@ -34,12 +34,12 @@ pub fn apply(
             ),
         ));
     }
-    if !can_patch(&old.shard.directory().scheme().plan, &scheme.plan) {
+    if !can_patch(&old.shard.directory().codec().plan, &codec.plan) {
         return Err(damaged(patch.display(), "it is for a table with other columns or shards"));
     }
     let open = || Ok((old.cursor()?, open(patch, patch.display().to_string())?.1));
-    let mut rows = Patched { open, list: scheme.plan.list };
-    let made = write_shard(scheme, number, &mut rows, &mut FolderSink::new(folder));
+    let mut rows = Patched { open, list: codec.plan.list };
+    let made = write_shard(codec, number, &mut rows, &mut FolderSink::new(folder));
     old.release();
     let made = made?;
     if made.id() != header.to {

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use keyship_artifacts::manifest::{Plan, ShardFile, ShardInfo};
 use keyship_artifacts::patch::Cursor;
-use keyship_artifacts::shard::{Directory, Entry, Scheme, Shard, TagLines};
+use keyship_artifacts::shard::{Directory, Entry, Shard, TableCodec, TagLines};
 use keyship_artifacts::{ErrorKind, FileInfo, Result};
 
 use super::map::{Access, LoadedFile};
@@ -13,13 +13,13 @@ use super::map::{Access, LoadedFile};
 /// How much of a shard a pass over it keeps in the process.
 const RESIDENT_BYTES: usize = 4 << 20;
 
-/// The scheme of `plan`, whose codebook, if it has one, is in the shard folder `codebook`.
-pub fn load_scheme(plan: Plan, codebook: Option<&Path>) -> Result<Arc<Scheme>> {
+/// The codec of `plan`, whose codebook, if it has one, is in the shard folder `codebook`.
+pub fn load_codec(plan: Plan, codebook: Option<&Path>) -> Result<Arc<TableCodec>> {
     let path = codebook.unwrap_or(Path::new("")).join(ShardFile::Meta.name());
     let load = |info: &ShardInfo| LoadedFile::open(path.clone(), info.meta, Access::Sequential);
     let bytes =
         plan.codebook.as_ref().map(load).transpose()?.map(|file| file.bytes).unwrap_or_default();
-    Scheme::new(plan, &bytes, &path.display()).map(Arc::new)
+    TableCodec::new(plan, &bytes, &path.display()).map(Arc::new)
 }
 
 /// A shard in a local folder.
@@ -34,7 +34,7 @@ pub struct MappedShard {
 impl MappedShard {
     /// Maps shard `number`, which `info` describes, and verifies all but its data.
     pub fn open(
-        scheme: Arc<Scheme>,
+        codec: Arc<TableCodec>,
         number: u32,
         info: &ShardInfo,
         folder: &Path,
@@ -51,7 +51,7 @@ impl MappedShard {
             Ok(bytes)
         };
         let directory =
-            Directory::open(scheme, number, info, folder.display().to_string(), &mut load)?;
+            Directory::open(codec, number, info, folder.display().to_string(), &mut load)?;
         let data = info.data.map(|stored| load(ShardFile::Data, stored)).transpose()?;
         Ok(Self {
             shard: Shard::new(directory, data.unwrap_or_default())?,

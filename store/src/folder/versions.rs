@@ -15,7 +15,7 @@ use crate::local::{failed_at, if_present};
 use crate::newest::{MAX_HINT_BYTES, find_blocking, parse_hint};
 
 /// A version whose manifest is locked. Clean-up in any process leaves its files alone.
-pub struct Held {
+pub struct LockedVersion {
     /// Its entry in the log.
     pub entry: LogEntry,
     /// The shards of it that the folder has.
@@ -28,7 +28,7 @@ enum ManifestLock {
     OfThisProcess { _file: ProcessFile },
 }
 
-impl Held {
+impl LockedVersion {
     /// The same, except that a forked child does not hold the version too.
     pub fn for_this_process_only(self) -> Self {
         let ManifestLock::Inheritable(file) = self.lock else { return self };
@@ -37,7 +37,7 @@ impl Held {
 }
 
 /// Opens `wanted`, or else the newest version.
-pub fn hold(root: &Path, wanted: Option<Version>) -> Result<(Held, Manifest)> {
+pub fn hold(root: &Path, wanted: Option<Version>) -> Result<(LockedVersion, Manifest)> {
     let Some(wanted) = wanted else {
         let mut version = newest(root)?;
         // Between listing and locking, the version may be replaced and collected.
@@ -115,12 +115,20 @@ pub fn read_manifest(root: &Path, digest: Digest) -> Result<Option<(Manifest, By
     Ok(Some((Manifest::decode(&bytes, digest, &path.display())?, bytes.into())))
 }
 
-fn hold_version(root: &Path, version: Version, if_missing: &str) -> Result<(Held, Manifest)> {
+fn hold_version(
+    root: &Path,
+    version: Version,
+    if_missing: &str,
+) -> Result<(LockedVersion, Manifest)> {
     hold_entry(root, read_entry(root, version)?, if_missing)
 }
 
 /// Opens the version of `entry`, which need not be in the log yet.
-pub fn hold_entry(root: &Path, entry: LogEntry, if_missing: &str) -> Result<(Held, Manifest)> {
+pub fn hold_entry(
+    root: &Path,
+    entry: LogEntry,
+    if_missing: &str,
+) -> Result<(LockedVersion, Manifest)> {
     let (path, version) = (root.join(paths::manifest(entry.manifest)), entry.version);
     let missing = || {
         let message =
@@ -139,7 +147,7 @@ pub fn hold_entry(root: &Path, entry: LogEntry, if_missing: &str) -> Result<(Hel
     }
     let manifest = Manifest::decode(&read_small(&file, &path)?, entry.manifest, &path.display())?;
     let subset = Subset::read(root, entry.manifest)?;
-    Ok((Held { entry, subset, lock: ManifestLock::Inheritable(file) }, manifest))
+    Ok((LockedVersion { entry, subset, lock: ManifestLock::Inheritable(file) }, manifest))
 }
 
 /// All of a log entry or a manifest, which errors call `path`.

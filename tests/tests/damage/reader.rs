@@ -7,7 +7,7 @@ use std::path::Path;
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::{Digest, Version, paths};
 use keyship_reader::{Error, ErrorKind, Remote, Result, Row, Table};
-use keyship_store::folder::{Access, MappedShard, load_scheme, patch};
+use keyship_store::folder::{Access, MappedShard, load_codec, patch};
 use keyship_tests::Sandbox;
 use keyship_tests::faults::{force_open, overwrite};
 
@@ -181,14 +181,14 @@ fn a_damaged_page_fails_only_the_lookups_that_need_it() {
 fn a_patch_with_any_flipped_byte_makes_the_right_shard_or_none() {
     let fixture = Fixture::new();
     let (root, number, file) = (fixture.sandbox.path("t"), fixture.changed(), fixture.patch());
-    let [(old_scheme, old), (scheme, new)] = fixture.manifests.each_ref().map(|manifest| {
+    let [(old_codec, old), (codec, new)] = fixture.manifests.each_ref().map(|manifest| {
         let codebook = root.join(paths::shard(manifest.plan.codebook.as_ref().unwrap().id()));
-        (load_scheme(manifest.plan.clone(), Some(&codebook)).unwrap(), &manifest.shards[number])
+        (load_codec(manifest.plan.clone(), Some(&codebook)).unwrap(), &manifest.shards[number])
     });
     let (number, folder) = (number as u32, root.join(paths::shard(old.id())));
-    let old = MappedShard::open(old_scheme, number, old, &folder, Access::Paged).unwrap();
+    let old = MappedShard::open(old_codec, number, old, &folder, Access::Paged).unwrap();
     let path = root.join(&file);
-    let apply = || patch::apply(&old, &path, &scheme, number, tempfile::tempdir().unwrap().path());
+    let apply = || patch::apply(&old, &path, &codec, number, tempfile::tempdir().unwrap().path());
     assert_eq!(apply().as_ref(), Ok(new));
     flip_each(&path, 0..fs::read(&path).unwrap().len(), |at| match apply() {
         Ok(made) => assert_eq!(made, *new, "at {at}"),

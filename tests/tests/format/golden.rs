@@ -8,7 +8,7 @@ use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Digest, FORMAT, Version, paths};
 use keyship_reader::{ErrorKind, Remote, Replica, Row, Table, Value as Cell};
-use keyship_store::folder::{Access, MappedShard, load_scheme, patch};
+use keyship_store::folder::{Access, MappedShard, load_codec, patch};
 use keyship_tests::Sandbox;
 use serde_json::{Value, json};
 
@@ -210,19 +210,19 @@ fn every_golden_patch_still_makes_its_shard() {
             let bytes = fs::read(root.join(paths::manifest(digest))).unwrap();
             let Manifest { plan, shards, .. } = Manifest::decode(&bytes, digest, &"").unwrap();
             let codebook = plan.codebook.as_ref().map(|info| root.join(paths::shard(info.id())));
-            (load_scheme(plan, codebook.as_deref()).unwrap(), shards)
+            (load_codec(plan, codebook.as_deref()).unwrap(), shards)
         };
         for version in 2..=recipe.versions.len() as u64 {
             for info in entry(&root, version).patches {
-                let ((old_scheme, shards), (scheme, _)) = (open(version - 1), open(version));
+                let ((old_codec, shards), (codec, _)) = (open(version - 1), open(version));
                 let (number, old) =
                     (0..).zip(&shards).find(|(_, it)| it.id() == info.from).unwrap();
                 let folder = root.join(paths::shard(info.from));
                 let old =
-                    MappedShard::open(old_scheme, number, old, &folder, Access::Paged).unwrap();
+                    MappedShard::open(old_codec, number, old, &folder, Access::Paged).unwrap();
                 let (file, made) =
                     (root.join(paths::patch(info.from, info.to)), tempfile::tempdir().unwrap());
-                patch::apply(&old, &file, &scheme, number, made.path()).unwrap();
+                patch::apply(&old, &file, &codec, number, made.path()).unwrap();
                 assert!(files(made.path()) == files(&root.join(paths::shard(info.to))));
                 applied += 1;
             }

@@ -198,6 +198,9 @@ fn info_gives_the_memory_that_tag_lines_take() {
         // A side file ends in 48 bytes that name and check it.
         let taken: u64 = files.iter().map(|file| file.metadata().unwrap().len() - 48).sum();
         assert_eq!(taken > 0, flags.is_empty());
-        assert_eq!(sandbox.run(&format!("info t{nth} --json")).ok().json()["tag_line_bytes"], taken);
+        assert_eq!(
+            sandbox.run(&format!("info t{nth} --json")).ok().json()["tag_line_bytes"],
+            taken
+        );
     }
 }

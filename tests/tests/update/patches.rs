@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use keyship_artifacts::manifest::ShardInfo;
 use keyship_artifacts::patch::{ENCODER, Header};
 use keyship_artifacts::{ErrorKind, Result, Version, paths};
-use keyship_store::folder::{Access, MappedShard, load_scheme, patch};
+use keyship_store::folder::{Access, MappedShard, load_codec, patch};
 use keyship_store::{Published, Store, block_on};
 use keyship_tests::Sandbox;
 use keyship_tests::faults::damage_byte;
@@ -30,15 +30,15 @@ fn patch_file(sandbox: &Sandbox, number: usize) -> PathBuf {
 
 /// Applies `file` to shard `number` of version 1. A success must be that of version 2, to the byte.
 fn apply(sandbox: &Sandbox, number: usize, file: &Path) -> Result<()> {
-    let [(old, old_scheme), (new, new_scheme)] = [1, 2].map(|version| {
+    let [(old, old_codec), (new, new_codec)] = [1, 2].map(|version| {
         let manifest = published(sandbox, version).manifest;
         let codebook = manifest.plan.codebook.as_ref().map(|info| shard_folder(sandbox, info));
-        (manifest.shards[number].clone(), load_scheme(manifest.plan, codebook.as_deref()).unwrap())
+        (manifest.shards[number].clone(), load_codec(manifest.plan, codebook.as_deref()).unwrap())
     });
     let (folder, number) = (shard_folder(sandbox, &old), number as u32);
-    let old = MappedShard::open(old_scheme, number, &old, &folder, Access::Sequential).unwrap();
+    let old = MappedShard::open(old_codec, number, &old, &folder, Access::Sequential).unwrap();
     let made = tempfile::tempdir().unwrap();
-    assert_eq!(patch::apply(&old, file, &new_scheme, number, made.path())?, new);
+    assert_eq!(patch::apply(&old, file, &new_codec, number, made.path())?, new);
     for (file, _) in new.files() {
         let [made, stored] = [made.path(), &shard_folder(sandbox, &new)]
             .map(|folder| fs::read(folder.join(file.name())).unwrap());

@@ -2,27 +2,27 @@
 
 use std::io;
 
+use super::encoder::{RowEncoder, Stored};
 use super::file::FileWriter;
-use super::storer::{Stored, Storer};
 use crate::manifest::ShardFile;
 use crate::shard::layout::Framing;
 use crate::shard::meta::Overflow;
 use crate::shard::{
-    Directory, KeptEntry, Layout, RowSink, Scheme, ShardSink, SortedRow, SortedRows,
+    Directory, KeptEntry, Layout, RowSink, ShardSink, SortedRow, SortedRows, TableCodec,
 };
 use crate::tape::Tape;
 use crate::{KeyHash, Result};
 
 /// Writes `data.bin` in `layout`, and tells which layout the rows really have.
 pub(super) fn write_entries(
-    scheme: &Scheme,
+    codec: &TableCodec,
     layout: &Layout,
     rows: &mut impl SortedRows,
     sink: &mut impl ShardSink,
 ) -> Result<(Entries, Layout)> {
     let mut tape = || sink.spool().map(Tape::new).map_err(|error| sink.describe(&error));
     let entries = Entries {
-        framing: Framing::new(scheme, layout),
+        framing: Framing::new(codec, layout),
         data: FileWriter::new(ShardFile::Data),
         hashes: tape()?,
         sizes: tape()?,
@@ -33,9 +33,9 @@ pub(super) fn write_entries(
         previous: (None, Vec::new()),
     };
     let mut writer =
-        DataWriter { layout, storer: Storer::new(scheme, &layout.codings), entries, sink };
+        DataWriter { layout, encoder: RowEncoder::new(codec, &layout.codings), entries, sink };
     rows.pour(&mut writer)?;
-    Ok((writer.entries, writer.storer.observed()))
+    Ok((writer.entries, writer.encoder.observed()))
 }
 
 /// `data.bin` as it is being written, and what the other files need to know of it.
@@ -98,7 +98,7 @@ impl Entries {
 /// Turns rows into `data.bin`.
 struct DataWriter<'a, S> {
     layout: &'a Layout,
-    storer: Storer<'a>,
+    encoder: RowEncoder<'a>,
     entries: Entries,
     sink: &'a mut S,
 }
@@ -106,17 +106,17 @@ struct DataWriter<'a, S> {
 impl<S: ShardSink> RowSink for DataWriter<'_, S> {
     #[inline(always)]
     fn row(&mut self, row: SortedRow<'_>) -> Result<bool> {
-        let Self { storer, entries, sink, .. } = self;
-        if storer.scheme.plan.keyless.is_some() && !row.repeats_key {
+        let Self { encoder, entries, sink, .. } = self;
+        if encoder.codec.plan.keyless.is_some() && !row.repeats_key {
             entries.keep_if_colliding(row);
         }
-        let pushed = entries.push(row.hash, row.repeats_key, storer.store(row)?);
+        let pushed = entries.push(row.hash, row.repeats_key, encoder.store(row)?);
         let written = pushed.and_then(|()| entries.data.write_pieces(*sink));
         written.map(|()| true).map_err(|error| sink.describe(&error))
     }
 
     fn keeps_entries_of(&self, shard: &Directory) -> bool {
-        let (plan, old_plan) = (&self.storer.scheme.plan, &shard.scheme().plan);
+        let (plan, old_plan) = (&self.encoder.codec.plan, &shard.codec().plan);
         let (layout, old) = (self.layout, &shard.header().layout);
         (plan.list, plan.keyless, &plan.codebook) == (old_plan.list, None, &old_plan.codebook)
             && (layout.has_nulls, &layout.codings) == (old.has_nulls, &old.codings)
@@ -124,12 +124,12 @@ impl<S: ShardSink> RowSink for DataWriter<'_, S> {
 
     #[inline(always)]
     fn entry(&mut self, KeptEntry { directory, hash, entry }: KeptEntry<'_>) -> Result<()> {
-        let Self { storer, entries, sink, .. } = self;
+        let Self { encoder, entries, sink, .. } = self;
         for (nth, value) in directory.values(&entry).enumerate() {
             let parts =
                 value.and_then(|value| value.split_at_checked(directory.framing.null_bytes));
             let (nulls, body) = parts.ok_or_else(|| directory.malformed())?;
-            storer.seen.observe((entry.key, nulls, body));
+            encoder.seen.observe((entry.key, nulls, body));
             let pushed = entries.push(hash, nth > 0, (entry.key, nulls, body));
             let written = pushed.and_then(|()| entries.data.write_pieces(*sink));
             written.map_err(|error| sink.describe(&error))?;

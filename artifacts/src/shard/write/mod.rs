@@ -1,17 +1,17 @@
 //! Turns sorted rows into the four files of a shard, in memory that does not grow with it.
 //!
-//! The bytes depend on the scheme and the rows alone. The [`Layout`] is guessed first; in the
+//! The bytes depend on the codec and the rows alone. The [`Layout`] is guessed first; in the
 //! rare case that a later row does not fit it, the data is written again.
 
 mod data;
+mod encoder;
 mod file;
 mod guess;
-mod storer;
 
 use std::io;
 
 use super::meta::{self, Header};
-use super::{Layout, Scheme, ShardSink, SortedRows};
+use super::{Layout, ShardSink, SortedRows, TableCodec};
 use crate::manifest::{ShardFile, ShardInfo};
 use crate::{Error, ErrorKind, FORMAT, FileInfo, PAGE_BYTES, Result, offsets, trie};
 use data::{Entries, write_entries};
@@ -20,21 +20,21 @@ use guess::guess_layout;
 
 /// Writes shard `number` of a table.
 pub fn write_shard(
-    scheme: &Scheme,
+    codec: &TableCodec,
     number: u32,
     rows: &mut impl SortedRows,
     sink: &mut impl ShardSink,
 ) -> Result<ShardInfo> {
-    let mut layout = guess_layout(scheme, rows)?;
+    let mut layout = guess_layout(codec, rows)?;
     let entries = loop {
-        let (entries, observed) = write_entries(scheme, &layout, rows, sink)?;
+        let (entries, observed) = write_entries(codec, &layout, rows, sink)?;
         if observed == layout {
             break entries;
         }
         layout = observed;
         sink.discard(ShardFile::Data).map_err(|error| sink.describe(&error))?;
     };
-    finish(scheme, number, layout, entries, sink).map_err(|error| sink.describe(&error))
+    finish(codec, number, layout, entries, sink).map_err(|error| sink.describe(&error))
 }
 
 #[cold]
@@ -44,7 +44,7 @@ fn malformed() -> Error {
 
 /// Ends `data.bin`, and writes the other files.
 fn finish(
-    scheme: &Scheme,
+    codec: &TableCodec,
     number: u32,
     layout: Layout,
     mut entries: Entries,
@@ -57,11 +57,11 @@ fn finish(
     let block_keys = if framing.sparse { 1 << page_keys.ilog2() } else { 1 };
     let (data, checksums) = data.finish(sink)?;
     let (index, ()) = write_file(ShardFile::Index, sink, |out| {
-        hashes.replay(|hashes| trie::encode(scheme.plan.index, hashes, keys, block_keys, out))
+        hashes.replay(|hashes| trie::encode(codec.plan.index, hashes, keys, block_keys, out))
     })?;
     let (offsets, spacing) =
         write_file(ShardFile::Offsets, sink, |out| offsets::encode(&mut sizes, block_keys, out))?;
-    let (format, plan) = (FORMAT, scheme.fingerprint());
+    let (format, plan) = (FORMAT, codec.fingerprint());
     let header = Header {
         format,
         plan,

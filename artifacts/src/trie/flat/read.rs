@@ -55,11 +55,11 @@ impl Trie {
 
     /// All that can be told of `hash` without reading the file.
     #[inline(always)]
-    pub(crate) fn aim(&self, hash: u64) -> Option<Aim<'_>> {
+    pub(crate) fn locate(&self, hash: u64) -> Option<BlockLocation<'_>> {
         let (block, below_block) = split(hash, self.blocks);
         let (group, nth) = (block / GROUP_BLOCKS, block % GROUP_BLOCKS);
         let step = self.steps_start + (block + group) * STEP_BYTES;
-        Some(Aim { group: self.groups.get(group as usize)?, nth, step, below_block })
+        Some(BlockLocation { group: self.groups.get(group as usize)?, nth, step, below_block })
     }
 
     /// The ranks that can hold `hash`. They may be past the end if the bytes are made up.
@@ -71,7 +71,7 @@ impl Trie {
         hash: u64,
         on_guess: impl FnOnce(u64),
     ) -> Option<Range<u64>> {
-        match self.aim(hash)?.find(cpu, bytes, on_guess) {
+        match self.locate(hash)?.find(cpu, bytes, on_guess) {
             Quick::Found(rank) => Some(rank..rank.wrapping_add(1)),
             Quick::Absent => None,
             Quick::Unsure => self.find_any(bytes, hash),
@@ -81,22 +81,22 @@ impl Trie {
     /// The same in any group and any block.
     #[cold]
     pub(super) fn find_any(&self, bytes: &[u8], hash: u64) -> Option<Range<u64>> {
-        let aim = self.aim(hash)?;
-        let Some((rank, block)) = aim.block(word_at(bytes, aim.step)) else {
-            let Group { start, end, .. } = aim.group;
+        let location = self.locate(hash)?;
+        let Some((rank, block)) = location.block(word_at(bytes, location.step)) else {
+            let Group { start, end, .. } = location.group;
             let hashes = bytes.get(start.byte as usize..*end as usize)?.as_chunks().0;
             let below = hashes.partition_point(|&stored| u64::from_le_bytes(stored) < hash);
             let through = hashes.partition_point(|&stored| u64::from_le_bytes(stored) <= hash);
             return Some(start.rank + below as u64..start.rank + through as u64);
         };
-        let within = block.find_any(bytes, aim.below_block)?;
+        let within = block.find_any(bytes, location.below_block)?;
         Some(rank.checked_add(within.start)?..rank.checked_add(within.end)?)
     }
 }
 
 /// A hash, its group, and its block in that group.
 #[derive(Clone, Copy)]
-pub(crate) struct Aim<'a> {
+pub(crate) struct BlockLocation<'a> {
     group: &'a Group,
     nth: u64,
     /// Where the block's step is.
@@ -104,7 +104,7 @@ pub(crate) struct Aim<'a> {
     below_block: u64,
 }
 
-impl Aim<'_> {
+impl BlockLocation<'_> {
     /// Starts to load the step and the block together, and guesses the rank to a hundred or so.
     /// The groups stay in cache, and a block is seldom 40 bytes from where they put it.
     #[inline(always)]

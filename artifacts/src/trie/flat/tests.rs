@@ -98,7 +98,7 @@ fn the_short_path_agrees_with_the_general_one_on_absent_hashes_too() {
     let mut unsure = 0;
     for hash in random(200_000).into_iter().chain(hashes) {
         let general = trie.find_any(&bytes, hash);
-        match trie.aim(hash).unwrap().find(Portable, &bytes, drop) {
+        match trie.locate(hash).unwrap().find(Portable, &bytes, drop) {
             Quick::Found(rank) => assert_eq!(general, Some(rank..rank + 1), "{hash:x}"),
             Quick::Absent => assert_eq!(general, None, "{hash:x}"),
             Quick::Unsure => unsure += 1,
@@ -114,7 +114,7 @@ fn both_guesses_are_near_the_rank() {
     let bytes = encoded(&hashes);
     let trie = Trie::parse(&bytes, 100_000).unwrap();
     for (rank, hash) in (0_u64..).zip(hashes) {
-        assert!(trie.aim(hash).unwrap().prefetch(&bytes).abs_diff(rank) < 500);
+        assert!(trie.locate(hash).unwrap().prefetch(&bytes).abs_diff(rank) < 500);
         trie.find(Portable, &bytes, hash, |guess| assert!(guess.abs_diff(rank) < 40));
     }
 }

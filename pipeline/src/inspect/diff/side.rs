@@ -8,14 +8,14 @@ use std::sync::Arc;
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::row::{RowBuffer, RowData};
 use keyship_artifacts::schema::{Column, DataType};
-use keyship_artifacts::shard::Scheme;
+use keyship_artifacts::shard::TableCodec;
 use keyship_artifacts::text::write_json;
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, Result, Version, varint};
 use keyship_store::folder::Access;
 use keyship_store::{Store, block_on};
 
-use crate::stored::{StoredShard, load_scheme};
+use crate::stored::{StoredShard, load_codec};
 
 /// A lookup maps the pages around it too, and they count as the process's memory until released.
 const RESIDENT_LOOKUPS: u64 = 256;
@@ -26,12 +26,12 @@ pub(super) struct ComparedVersion<'a> {
     pub(super) held: Vec<u8>,
     store: &'a Store,
     scratch: &'a Path,
-    scheme: Arc<Scheme>,
+    codec: Arc<TableCodec>,
     columns: Vec<Column>,
     /// The columns' positions, in the order of their names.
     sorted: Vec<usize>,
-    /// For each link, the scheme of the other table.
-    linked_schemes: Vec<Arc<Scheme>>,
+    /// For each link, the codec of the other table.
+    linked_schemes: Vec<Arc<TableCodec>>,
     /// By link and number, the shards that were needed so far.
     linked_shards: HashMap<(usize, u32), StoredShard>,
     lookups: u64,
@@ -49,9 +49,9 @@ impl<'a> ComparedVersion<'a> {
         let mut sorted: Vec<usize> = (0..columns.len()).collect();
         sorted.sort_by_key(|&column| &columns[column].name);
         let linked =
-            manifest.links.iter().map(|link| load_scheme(store, &link.manifest.plan, scratch));
+            manifest.links.iter().map(|link| load_codec(store, &link.manifest.plan, scratch));
         Ok(Self {
-            scheme: load_scheme(store, &manifest.plan, scratch)?,
+            codec: load_codec(store, &manifest.plan, scratch)?,
             linked_schemes: linked.collect::<Result<_>>()?,
             linked_shards: HashMap::new(),
             held: Vec::new(),
@@ -66,7 +66,7 @@ impl<'a> ComparedVersion<'a> {
 
     pub(super) fn shard(&self, number: u32) -> Result<StoredShard> {
         let info = &self.manifest.shards[number as usize];
-        StoredShard::open(self.store, &self.scheme, number, info, Access::Sequential, self.scratch)
+        StoredShard::open(self.store, &self.codec, number, info, Access::Sequential, self.scratch)
     }
 
     pub(super) fn hold(&mut self, value: &[u8]) {
@@ -91,18 +91,17 @@ impl<'a> ComparedVersion<'a> {
     }
 
     fn write_rows(&mut self, key: &[u8], by_name: bool, out: &mut Vec<u8>) -> Result<()> {
-        let (held, scheme) = (std::mem::take(&mut self.held), Arc::clone(&self.scheme));
+        let (held, codec) = (std::mem::take(&mut self.held), Arc::clone(&self.codec));
         let mut rest = &held[..];
         while let Some(value) = varint::take_field(&mut rest) {
-            let row = RowData::borrowed(key, value, scheme.shape.value.null_bytes);
+            let row = RowData::borrowed(key, value, codec.shape.value.null_bytes);
             for nth in 0..self.columns.len() {
                 let column = if by_name { self.sorted[nth] } else { nth };
                 out.push(if nth == 0 { b'{' } else { b',' });
                 write_json(out, Value::Text(&self.columns[column].name))?;
                 out.push(b':');
-                let cell =
-                    row.cell(&scheme.shape.fields[column]).ok_or_else(|| self.malformed())?;
-                let value = Value::decode(&scheme.plan.columns[column].data_type, cell)?;
+                let cell = row.cell(&codec.shape.fields[column]).ok_or_else(|| self.malformed())?;
+                let value = Value::decode(&codec.plan.columns[column].data_type, cell)?;
                 match self.manifest.links.iter().position(|link| link.column == column) {
                     Some(link) => self.write_linked(link, value, out)?,
                     None => write_json(out, value)?,
@@ -139,7 +138,7 @@ impl<'a> ComparedVersion<'a> {
         if self.lookups.is_multiple_of(RESIDENT_LOOKUPS) {
             self.linked_shards.values().for_each(|shard| shard.release());
         }
-        let (scheme, table) = (&self.linked_schemes[link], &self.manifest.links[link].manifest);
+        let (codec, table) = (&self.linked_schemes[link], &self.manifest.links[link].manifest);
         let (number, rank) = table.plan.split_place(place);
         let stored = match self.linked_shards.entry((link, number)) {
             Entry::Occupied(known) => known.into_mut(),
@@ -147,7 +146,7 @@ impl<'a> ComparedVersion<'a> {
                 let info = &table.shards[number as usize];
                 new.insert(StoredShard::open(
                     self.store,
-                    scheme,
+                    codec,
                     number,
                     info,
                     Access::Paged,

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures::future::{BoxFuture, try_join_all};
 use futures::{StreamExt, stream};
 use keyship_artifacts::manifest::{Attachment, Manifest, ShardFile, ShardInfo};
-use keyship_artifacts::shard::{Directory, Scheme};
+use keyship_artifacts::shard::{Directory, TableCodec};
 use keyship_artifacts::{Error, FileInfo, Result, paths};
 use keyship_store::fork::PerProcess;
 use keyship_store::{Store, on_runtime};
@@ -25,14 +25,14 @@ const LOADS_IN_FLIGHT: usize = 16;
 const COMPRESSION_RATIO: u64 = 2;
 
 /// A table, or one of the indexes or linked tables that are attached to it.
-pub(super) struct Part {
+pub(super) struct RemoteShards {
     pub(super) store: Store,
     pub(super) schema: Arc<Schema>,
     pub(super) infos: Vec<ShardInfo>,
-    pub(super) indexes: Vec<(usize, Part)>,
-    links: Vec<(usize, Part)>,
+    pub(super) indexes: Vec<(usize, RemoteShards)>,
+    links: Vec<(usize, RemoteShards)>,
     directories: Box<[OnceLock<Arc<Directory>>]>,
-    /// Held while a directory is fetched. A forked child does not wait for its parent's fetches.
+    /// LockedVersion while a directory is fetched. A forked child does not wait for its parent's fetches.
     fetching: PerProcess<Box<[Mutex<()>]>>,
 }
 
@@ -41,7 +41,7 @@ async fn read_whole(store: &Store, shard: &ShardInfo, file: ShardFile) -> Result
     on_runtime(store.read_file(&paths::shard_file(shard.id(), file), bytes)).await
 }
 
-impl Part {
+impl RemoteShards {
     pub(super) fn open(store: &Store, manifest: Manifest) -> BoxFuture<'_, Result<Self>> {
         let attach = move |tables: Vec<Attachment>| {
             try_join_all(tables.into_iter().map(
@@ -57,12 +57,12 @@ impl Part {
                 codebook = read_whole(store, stored, ShardFile::Meta).await?;
                 place = store.place(&paths::shard_file(stored.id(), ShardFile::Meta));
             }
-            let scheme = Arc::new(Scheme::new(manifest.plan, &codebook, &place)?);
+            let codec = Arc::new(TableCodec::new(manifest.plan, &codebook, &place)?);
             let (indexes, links) = (attach(manifest.indexes).await?, attach(manifest.links).await?);
             Ok(Self {
                 store: store.clone(),
                 schema: Schema::new(
-                    scheme,
+                    codec,
                     columns,
                     links.iter().map(|link| (link.0, None)).collect(),
                 ),
@@ -103,7 +103,7 @@ impl Part {
                 _ => Ok(offsets.clone()),
             };
             let folder = self.store.place(&paths::shard(info.id()));
-            Directory::open(self.schema.scheme.clone(), number, info, folder, fetched).map(Arc::new)
+            Directory::open(self.schema.codec.clone(), number, info, folder, fetched).map(Arc::new)
         };
         let slot = &self.directories[number as usize];
         if let Some(directory) = slot.get() {
@@ -142,7 +142,7 @@ impl Part {
     }
 
     /// Loads the shards that `previous` has loaded, and shares those that did not change.
-    pub(super) async fn load_like(&self, previous: &Part) -> Result<()> {
+    pub(super) async fn load_like(&self, previous: &RemoteShards) -> Result<()> {
         let mut changed = Vec::new();
         for (number, (slot, info)) in (0..).zip(self.directories.iter().zip(&self.infos)) {
             let before = number as usize % previous.infos.len();
@@ -162,7 +162,7 @@ impl Part {
     }
 
     /// This table or the linked one that `row` came from.
-    pub(super) fn owner_of(&self, row: &Row<'_>) -> Result<&Part> {
+    pub(super) fn owner_of(&self, row: &Row<'_>) -> Result<&RemoteShards> {
         self.find_owner(row.schema).ok_or_else(|| {
             Error::call(
                 "the row is not from this version of this table; follow it where it came from",
@@ -170,7 +170,7 @@ impl Part {
         })
     }
 
-    fn find_owner(&self, schema: &Schema) -> Option<&Part> {
+    fn find_owner(&self, schema: &Schema) -> Option<&RemoteShards> {
         let in_links = || self.links.iter().find_map(|(_, linked)| linked.find_owner(schema));
         self.schema.is_of_same_table(schema).then_some(self).or_else(in_links)
     }
@@ -197,7 +197,7 @@ impl Part {
     }
 
     /// The table that the column at `position` links to.
-    pub(super) fn linked(&self, position: usize) -> Result<&Part> {
+    pub(super) fn linked(&self, position: usize) -> Result<&RemoteShards> {
         let found = self.links.iter().find(|link| link.0 == position);
         found
             .map(|(_, linked)| linked)
@@ -210,7 +210,7 @@ impl Part {
             |of: fn(&ShardInfo) -> u64| self.infos.iter().map(of).fold(0, u64::saturating_add);
         let (keys, bytes) =
             (sum(|shard| shard.keys), sum(|shard| shard.data.map_or(0, |data| data.bytes)));
-        let Scheme { plan, shape, .. } = &*self.schema.scheme;
+        let TableCodec { plan, shape, .. } = &*self.schema.codec;
         let ratio = plan.codebook.as_ref().map_or(1, |_| COMPRESSION_RATIO);
         let unstored =
             plan.keyless.map_or(0, |_| UNSTORED_KEY_BYTES as u64) + shape.value.null_bytes as u64;

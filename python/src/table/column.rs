@@ -3,9 +3,9 @@
 use pyo3::prelude::*;
 use pyo3::types::{PyList, PyString};
 
+use super::{Table, view};
 use crate::snapshot::Snapshot;
 use crate::stream::KeyPages;
-use crate::table::{Table, view};
 
 /// A read-only mapping from a table's keys to the values of one column; see `Table.column`.
 ///

@@ -1,11 +1,13 @@
 //! `keyship.Table` and `keyship.Remote`. Their doc comments are Python's docstrings.
 
+mod column;
+
 use std::time::SystemTime;
 
 use pyo3::prelude::*;
 use pyo3::types::{PyCapsule, PyDict, PyList, PyTuple};
 
-use crate::column::Column;
+pub(crate) use self::column::Column;
 use crate::errors::{fix_call, raise, refuse_keywords};
 use crate::keys::{Keys, with_keys};
 use crate::shape::{Field, read_dict, read_linked};

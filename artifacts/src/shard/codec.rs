@@ -8,7 +8,7 @@ use crate::row::RowShape;
 use crate::{Digest, Error, FileInfo, Result};
 
 /// A plan that passed its check, with all that follows from it.
-pub struct Scheme {
+pub struct TableCodec {
     /// The plan.
     pub plan: Plan,
     /// Where each column is in a row.
@@ -17,7 +17,7 @@ pub struct Scheme {
     codebook: Option<Codebook>,
 }
 
-impl Scheme {
+impl TableCodec {
     /// `codebook` is the stored file that the plan names, or empty. Errors name `file`.
     pub fn new(plan: Plan, codebook: &[u8], file: &dyn Display) -> Result<Self> {
         let codebook = plan.codebook.as_ref().map(|expected| {

@@ -4,33 +4,33 @@ use super::malformed;
 use crate::Result;
 use crate::compress::{FieldCoding, Packer};
 use crate::hash::signature;
-use crate::shard::{Layout, Scheme, SortedRow};
+use crate::shard::{Layout, SortedRow, TableCodec};
 
 /// The stored key, the nulls, and the rest of the stored value.
 pub(super) type Stored<'a> = (&'a [u8], &'a [u8], &'a [u8]);
 
-pub(super) struct Storer<'a> {
-    pub(super) scheme: &'a Scheme,
+pub(super) struct RowEncoder<'a> {
+    pub(super) codec: &'a TableCodec,
     packer: Option<Packer<'a>>,
     key: Vec<u8>,
     body: Vec<u8>,
     pub(super) seen: Seen,
 }
 
-impl<'a> Storer<'a> {
-    pub(super) fn new(scheme: &'a Scheme, codings: &'a [FieldCoding]) -> Self {
-        let (packer, none) = (scheme.packer(codings), Sizes(usize::MAX, 0));
+impl<'a> RowEncoder<'a> {
+    pub(super) fn new(codec: &'a TableCodec, codings: &'a [FieldCoding]) -> Self {
+        let (packer, none) = (codec.packer(codings), Sizes(usize::MAX, 0));
         let seen = Seen { has_nulls: false, key_sizes: none, body_sizes: none };
-        Self { scheme, packer, key: Vec::new(), body: Vec::new(), seen }
+        Self { codec, packer, key: Vec::new(), body: Vec::new(), seen }
     }
 
     #[inline(always)]
     pub(super) fn store<'r>(&'r mut self, row: SortedRow<'r>) -> Result<Stored<'r>> {
-        let shape = &self.scheme.shape;
+        let shape = &self.codec.shape;
         let (nulls, mut body) =
             row.value.split_at_checked(shape.value.null_bytes).ok_or_else(malformed)?;
         let mut key = row.key;
-        if let Some(bits) = self.scheme.plan.keyless {
+        if let Some(bits) = self.codec.plan.keyless {
             self.key.clear();
             self.key.extend(&signature(key, bits).to_le_bytes()[..bits.div_ceil(8).into()]);
             key = &self.key;
