@@ -8,7 +8,7 @@
 //!
 //! // keyship build airports.csv --key code --type runways=int32 --to examples/airports
 //! let table = Table::open("examples/airports")?; // the newest version
-//! table.warm()?; // optional: loads it now, and makes lookups about twice as fast
+//! table.warm()?; // optional: loads it now, and makes batches and misses quicker
 //!
 //! if let Some(row) = table.get("FRA")? {
 //!     let city: &str = row.get("city")?;

@@ -57,7 +57,8 @@ impl Options {
     }
 
     /// Whether the index is unfolded into *tag lines*, as it is by default. They take 3.4 bytes a
-    /// key, or 1.8 where rows have one size, and make lookups about twice as fast. [`Table::warm`]
+    /// key, or 1.8 where rows have one size, halve the time of a miss and speed batches up.
+    /// [`Table::warm`]
     /// makes them, unless a replica or `keyship sync` has left them in the folder. Keyless and
     /// sparse tables have none, nor has one that is opened without [`Options::huge_pages`].
     pub fn tag_lines(mut self, wanted: bool) -> Self {
@@ -157,7 +158,7 @@ impl Table {
     }
 
     /// Maps, loads and checks every shard now, so that no lookup has to, and makes its
-    /// [tag lines](Options::tag_lines), with which lookups are about twice as fast. Calling it
+    /// [tag lines](Options::tag_lines), with which batches and misses are quicker. Calling it
     /// again checks the files that have been touched since.
     ///
     /// # Errors
