@@ -112,6 +112,25 @@ impl Framing {
         Some(Entry { rank, key, payload: bytes })
     }
 
+    /// The key and the payload of an entry, if its key plainly has `key_bytes`.
+    ///
+    /// Neither size is then taken from the entry, which may still be on its way from memory. So the
+    /// caller's branches on them are settled early, and the next lookup can start meanwhile.
+    #[inline(always)]
+    pub(super) fn split_at_key<'a>(
+        &self,
+        bytes: &'a [u8],
+        key_bytes: usize,
+    ) -> Option<(&'a [u8], &'a [u8])> {
+        let rest = match self.key {
+            KeyFrame::Fixed(size) if size == key_bytes => bytes,
+            KeyFrame::AllBut(size) if bytes.len().checked_sub(size) == Some(key_bytes) => bytes,
+            KeyFrame::Prefixed if key_bytes < 0x80 => bytes.strip_prefix(&[key_bytes as u8])?,
+            _ => return None,
+        };
+        rest.split_at_checked(key_bytes)
+    }
+
     /// Splits the first bytes of an entry. Its payload is then cut short.
     pub(super) fn split_head<'a>(&self, rank: u64, head: &'a [u8], size: u64) -> Option<Entry<'a>> {
         let KeyFrame::AllBut(value_bytes) = self.key else { return self.split(rank, head) };

@@ -220,14 +220,18 @@ impl Shard {
     fn plain_row(&self, span: Range<u64>, key: &[u8]) -> Quick<PlainRow<'_>> {
         let framing = &self.directory.framing;
         let bytes = self.already_checked(&span).filter(|_| self.has_plain_rows);
-        match bytes.and_then(|bytes| framing.split(0, bytes)) {
-            Some(entry) if equal(entry.key, key) => Quick::Found(PlainRow {
-                key: entry.key,
-                value: entry.payload,
-                null_bytes: framing.null_bytes,
-            }),
-            Some(_) => Quick::Absent,
-            None => Quick::Unsure,
+        let Some(bytes) = bytes else { return Quick::Unsure };
+        let (stored, value) = match framing.split_at_key(bytes, key.len()) {
+            Some(parts) => parts,
+            None => match framing.split(0, bytes) {
+                Some(entry) => (entry.key, entry.payload),
+                None => return Quick::Unsure,
+            },
+        };
+        if equal(stored, key) {
+            Quick::Found(PlainRow { key: stored, value, null_bytes: framing.null_bytes })
+        } else {
+            Quick::Absent
         }
     }
 }

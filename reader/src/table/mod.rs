@@ -75,7 +75,7 @@ impl Table {
         let shards = self.shards();
         let found = match shards.key.usual(&key).filter(|_| self.0.has_short_path) {
             Some(UsualKey::Word(key)) => shards.get_plain(&key),
-            Some(UsualKey::Bytes(key)) => shards.get_plain_of_any_length(key),
+            Some(UsualKey::Bytes(key)) => shards.get_plain(key),
             None => Quick::Unsure,
         };
         match found {

@@ -160,7 +160,7 @@ impl Shards {
         }
     }
 
-    pub(super) fn get_plain_of_any_length(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
+    fn get_plain_of_any_length(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
         self.get_plain(key)
     }
 
