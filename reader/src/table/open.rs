@@ -58,9 +58,8 @@ impl Options {
 
     /// Whether the index is unfolded into *tag lines*, as it is by default. They take 3.4 bytes a
     /// key, or 1.8 where rows have one size, halve the time of a miss and speed batches up.
-    /// [`Table::warm`]
-    /// makes them, unless a replica or `keyship sync` has left them in the folder. Keyless and
-    /// sparse tables have none, nor has one that is opened without [`Options::huge_pages`].
+    /// [`Table::warm`] makes them, unless a replica or `keyship sync` has left them in the folder.
+    /// Keyless and sparse tables have none, nor has one opened without [`Options::huge_pages`].
     pub fn tag_lines(mut self, wanted: bool) -> Self {
         self.tag_lines = wanted;
         self

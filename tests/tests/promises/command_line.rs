@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use keyship_tests::Sandbox;
 use serde_json::Value;
 
-const COMMANDS: &str =
-    "build update get scan info verify versions diff rollback release gc sync serve";
+const COMMANDS: &str = "build update get scan info verify versions diff rollback release gc sync";
 
 /// In order, on one table.
 const WITH_JSON: [&str; 8] = [
@@ -41,6 +40,10 @@ fn the_flags_and_json_fields_are_those_that_were_promised() {
         let flags = lines.filter_map(|line| line.split_whitespace().next());
         found.extend(flags.map(|flag| format!("{command} {flag}")));
     }
+    let help = sandbox.run("serve -h");
+    let lines = help.ok().stdout.lines().filter(|line| line.starts_with("      --"));
+    let flags = lines.filter_map(|line| line.split_whitespace().next());
+    found.extend(flags.map(|flag| format!("serve {flag}")));
     sandbox.write("in.csv", "id,name\n1,Ada\n");
     sandbox.write("more.csv", "id,name\n2,Grace\n");
     for line in WITH_JSON {
