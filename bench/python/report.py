@@ -45,9 +45,8 @@ def setting(rows: int) -> str:
     return f"{rows:,} rows, {datetime.date.today()}, {machine}; {', '.join(versions)}."
 
 
-def markdown(results: dict[str, Any]) -> str:
-    lines = [*dict.fromkeys(result["setting"] for result in results.values()), ""]
-    lines += ["| | against | target | measured | |", "|---|---|--:|--:|---|"]
+def targets(results: dict[str, Any]) -> str:
+    lines = ["| | against | target | measured | |", "|---|---|--:|--:|---|"]
     for suite, ours, peer, least in TARGETS:
         seconds = results.get(suite, {}).get("seconds", {})
         theirs = [time for name, time in seconds.items() if name.startswith(peer)]
@@ -56,6 +55,11 @@ def markdown(results: dict[str, Any]) -> str:
         verdict = "| not run" if ratio is None else f"{ratio:.2f}x | "
         verdict += "" if ratio is None else "met" if ratio >= least else "**missed**"
         lines.append(f"| {what} | {peer} | {least:g}x | {verdict} |")
+    return "\n".join(lines) + "\n"
+
+
+def markdown(results: dict[str, Any]) -> str:
+    lines = list(dict.fromkeys(result["setting"] for result in results.values()))
     for suite, (heading, unit, scale, reference) in TABLES.items():
         if suite in results:
             seconds, rounds = results[suite]["seconds"], results[suite]["rounds"]

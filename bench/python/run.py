@@ -41,7 +41,7 @@ def main() -> None:
     for name in arguments.suites:
         setting = report.setting(bench.rows)
         results[name] = {"seconds": SUITES[name](bench), "rounds": bench.rounds, "setting": setting}
-    print(report.markdown(results))
+    print(report.markdown(results), report.targets(results), sep="\n")
     if is_kept:
         saved.write_text(json.dumps(results))
         report.place(ROOT / "docs/python.md", report.markdown(results))

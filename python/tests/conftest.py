@@ -153,15 +153,6 @@ def web(tmp_path):
         server.shutdown()
 
 
-# With threads, moto may let two racing creates both win, and a build refuses such a store.
-SERIAL_MOTO = """
-import sys
-from moto.server import DomainDispatcherApplication, create_backend_app
-from werkzeug.serving import run_simple
-run_simple("127.0.0.1", int(sys.argv[1]), DomainDispatcherApplication(create_backend_app))
-"""
-
-
 @pytest.fixture
 def s3():
     """The settings of an S3 server that has a bucket called "bucket"."""
@@ -178,7 +169,8 @@ def s3():
             return urllib.request.urlopen(request).close() or True
 
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with running([Path(program).with_name("python"), "-c", SERIAL_MOTO, str(port)], **quiet):
+    server = [Path(program).with_name("python"), ROOT / "tests/serial_moto.py", str(port)]
+    with running(server, **quiet):
         eventually(make_bucket)
         yield {
             "AWS_ENDPOINT_URL": endpoint,

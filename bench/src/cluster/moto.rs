@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::options::repository;
+
 pub const PROGRAM: &str = "moto_server";
 const BUCKET: &str = "bench";
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -25,8 +27,8 @@ impl Moto {
     pub fn start(folder: &Path) -> Result<Self> {
         let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
         let log = folder.join("moto.log");
-        let mut command = Command::new(PROGRAM);
-        command.args(["-H", "127.0.0.1", "-p", &address.port().to_string()]);
+        let mut command = Command::new("python3");
+        command.arg(repository().join("tests/serial_moto.py")).arg(address.port().to_string());
         let is_aws = |name: &std::ffi::OsString| name.to_string_lossy().starts_with("AWS_");
         command.env_clear().envs(std::env::vars_os().filter(|(name, _)| !is_aws(name)));
         command.env("AWS_EC2_METADATA_DISABLED", "true");

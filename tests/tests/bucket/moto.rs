@@ -27,8 +27,9 @@ impl Moto {
             return None;
         };
         let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let mut command = Command::new(program);
-        command.args(["--host", "127.0.0.1", "--port", &port.to_string()]).env_clear();
+        let mut command = Command::new(std::path::Path::new(&program).with_file_name("python"));
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/serial_moto.py");
+        command.args([script, &port.to_string()]).env_clear();
         command.envs(std::env::vars_os().filter(|(n, _)| !n.to_string_lossy().starts_with("AWS_")));
         command.env("AWS_EC2_METADATA_DISABLED", "true");
         let process = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
