@@ -39,8 +39,11 @@ pub use hash::KeyHash;
 pub use log::Version;
 pub use quick::Quick;
 
-/// The format that this release writes, and the newest that it reads.
-pub const FORMAT: u32 = 1;
+/// The newest format that this release reads.
+pub const FORMAT: u32 = 2;
+/// The format that every release reads. A writer uses it wherever it can, and for every log entry:
+/// entries are never deleted, so a newer one would stop older releases for ever.
+pub const FIRST_FORMAT: u32 = 1;
 
 /// Parses a JSON file whose checksum matched. One that a newer release wrote may not parse at
 /// all, so its `format` is read on its own before the file is called damaged.

@@ -50,7 +50,7 @@ pub struct PatchInfo {
 /// One version of a table.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LogEntry {
-    /// [`crate::FORMAT`] of the writer.
+    /// Always [`crate::FIRST_FORMAT`].
     pub format: u32,
     /// The same number as in the file's name.
     pub version: Version,
@@ -126,11 +126,11 @@ fn checked_entry(bytes: &[u8]) -> Option<&[u8]> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{ErrorKind, FORMAT};
+    use crate::{ErrorKind, FIRST_FORMAT, FORMAT};
 
     fn entry() -> LogEntry {
         LogEntry {
-            format: FORMAT,
+            format: FIRST_FORMAT,
             version: Version(3),
             table_id: Digest(1),
             commit_id: Digest(2),

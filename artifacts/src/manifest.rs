@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::routing::Routing;
 use crate::schema::{Column, DataType, MAX_NESTING};
-use crate::{Digest, Error, FORMAT, FileInfo, Result, check_format};
+use crate::{Digest, Error, FIRST_FORMAT, FileInfo, Result, check_format};
 
 /// The most shards in a table.
 pub const MAX_SHARDS: u32 = 1 << 16;
@@ -61,6 +61,11 @@ impl Plan {
     /// What each shard records, so that it cannot be read under another plan.
     pub fn fingerprint(&self) -> Digest {
         Digest::of(&serde_json::to_vec(self).expect("a plan has no map to fail on"))
+    }
+
+    /// The lowest format that holds its shards.
+    pub fn format(&self) -> u32 {
+        FIRST_FORMAT
     }
 
     /// The columns that make the key, in key order.
@@ -200,7 +205,7 @@ pub struct Attachment {
 /// The rows of a version.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manifest {
-    /// [`FORMAT`] of the writer.
+    /// The lowest format that holds the version.
     pub format: u32,
     /// How the shards were made.
     pub plan: Plan,
@@ -228,7 +233,7 @@ pub struct Totals {
 impl Manifest {
     /// A manifest with no attachments.
     pub fn new(plan: Plan, shards: Vec<ShardInfo>) -> Self {
-        Self { format: FORMAT, plan, shards, indexes: Vec::new(), links: Vec::new() }
+        Self { format: plan.format(), plan, shards, indexes: Vec::new(), links: Vec::new() }
     }
 
     /// The stored file.

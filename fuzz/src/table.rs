@@ -7,7 +7,7 @@ use std::path::Path;
 
 use keyship_artifacts::log::{LogEntry, Reason};
 use keyship_artifacts::manifest::{Manifest, ShardFile};
-use keyship_artifacts::{Digest, FORMAT, Version, paths};
+use keyship_artifacts::{Digest, FIRST_FORMAT, Version, paths};
 use keyship_reader::{Row, Table, Value};
 
 use crate::forge::Sections;
@@ -65,7 +65,7 @@ pub(crate) fn table(bytes: &[u8]) -> Option<()> {
     let root = folder.path();
     store(root, &mut manifest, &mut sections)?;
     let entry = LogEntry {
-        format: FORMAT,
+        format: FIRST_FORMAT,
         version: Version(1),
         table_id: Digest(0),
         commit_id: Digest(0),

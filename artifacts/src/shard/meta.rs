@@ -18,7 +18,7 @@ const MAGIC: &[u8] = b"KEYSHIPS";
 /// The counts and codings of a shard.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
-    /// [`crate::FORMAT`] of the writer.
+    /// The format of its plan.
     pub format: u32,
     /// The fingerprint of the table's plan.
     pub plan: Digest,

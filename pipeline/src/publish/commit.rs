@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use keyship_artifacts::log::{LogEntry, Reason};
 use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
-use keyship_artifacts::{Digest, Error, FORMAT, Result, Version, paths};
+use keyship_artifacts::{Digest, Error, FIRST_FORMAT, Result, Version, paths};
 use keyship_store::Store;
 use keyship_store::local::make_read_only;
 
@@ -68,7 +68,7 @@ pub(super) fn next_entry(
     let version = head.map_or(Some(1), |head| head.version.0.checked_add(1));
     let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     Ok(LogEntry {
-        format: FORMAT,
+        format: FIRST_FORMAT,
         version: Version(version.ok_or_else(|| Error::call("the log has run out of numbers"))?),
         table_id: before.map_or_else(objects::random_id, |entry| Ok(entry.table_id))?,
         commit_id: objects::random_id()?,

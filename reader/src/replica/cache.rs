@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
-use keyship_artifacts::{Digest, FORMAT, Result, Version, paths};
+use keyship_artifacts::{Digest, FIRST_FORMAT, Result, Version, paths};
 use keyship_store::folder::{self, Subset};
 use keyship_store::fork::ProcessFile;
 use keyship_store::local::{failed_at, if_present, make_read_only, names_in};
@@ -142,7 +142,7 @@ impl Writer<'_> {
     pub(super) fn mark(&self, source: &str) -> Result<()> {
         let checksum = Digest::of(source.as_bytes()).to_string();
         let marker =
-            serde_json::json!({ "format": FORMAT, "source": source, "checksum": checksum });
+            serde_json::json!({ "format": FIRST_FORMAT, "source": source, "checksum": checksum });
         self.put(paths::REPLICA_MARKER, format!("{marker}\n").as_bytes())
     }
 

@@ -13,7 +13,7 @@ use std::io;
 use super::meta::{self, Header};
 use super::{Layout, ShardSink, SortedRows, TableCodec};
 use crate::manifest::{ShardFile, ShardInfo};
-use crate::{Error, ErrorKind, FORMAT, FileInfo, PAGE_BYTES, Result, offsets, trie};
+use crate::{Error, ErrorKind, FileInfo, PAGE_BYTES, Result, offsets, trie};
 use data::{Entries, write_entries};
 use file::write_file;
 use guess::guess_layout;
@@ -61,7 +61,7 @@ fn finish(
     })?;
     let (offsets, spacing) =
         write_file(ShardFile::Offsets, sink, |out| offsets::encode(&mut sizes, block_keys, out))?;
-    let (format, plan) = (FORMAT, codec.fingerprint());
+    let (format, plan) = (codec.plan.format(), codec.fingerprint());
     let header = Header {
         format,
         plan,
