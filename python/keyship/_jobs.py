@@ -90,8 +90,9 @@ def update(
         source = keywords.pop("changes", None)
     others = ["table", "source", "follow", "on_version", "config", "progress"]
     words = _flags.words("update", given | keywords, others)
-    if not follow and (given | keywords).get("interval") is not None:
-        raise FixCallError("interval= is only for follow=True; add that, or leave it out")
+    for name in ("interval", "grace"):
+        if not follow and (given | keywords).get(name) is not None:
+            raise FixCallError(f"{name}= is only for follow=True; add that, or leave it out")
     if on_version is not None and not callable(on_version):
         raise _arguments.wrong_type("on_version", "a function", on_version)
     line = _progress_line(progress)

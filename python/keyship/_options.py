@@ -73,3 +73,4 @@ class UpdateOptions(InputOptions, RunOptions, total=False):
     allow_late: bool | None
     ignore_extra_columns: bool | None
     interval: Time | None
+    grace: Time | None

@@ -97,9 +97,15 @@ fn describe(
 
 /// The newest `limit` versions of the table in the folder `root`, newest first.
 pub fn history_in(root: &Path, limit: usize) -> Result<Vec<HistoryEntry>> {
-    folder::newest(root)?;
+    /// Up to this many are counted down, so that a long log is not listed for its last few.
+    const MOST_COUNTED: usize = 1024;
+    let Version(newest) = folder::newest(root)?;
+    let versions = match limit <= MOST_COUNTED && !root.join(paths::REPLICA_MARKER).exists() {
+        true => (newest.saturating_sub(limit as u64)..newest).map(|it| Version(it + 1)).collect(),
+        false => folder::versions(root)?,
+    };
     let mut history = Vec::new();
-    for version in folder::versions(root)?.into_iter().rev().take(limit) {
+    for version in versions.into_iter().rev().take(limit) {
         let entry = match unless_damaged(folder::read_entry(root, version)) {
             // A replica deletes the entries of its old versions.
             Err(_) if !root.join(paths::log_entry(version)).exists() => continue,

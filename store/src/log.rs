@@ -43,6 +43,9 @@ impl Store {
 
     /// The highest version that has an entry, even if a higher one has lost its own.
     pub async fn end_of_log(&self) -> Result<Option<Version>> {
+        if let Some(dir) = self.local_dir() {
+            return folder::end_of_log(dir, None);
+        }
         let has_looked = self.0.newest_seen.load(Relaxed) > 0 && !self.is_web();
         self.end_from(if has_looked { None } else { self.hint().await? }).await
     }
@@ -50,7 +53,11 @@ impl Store {
     /// The highest number that was ever given to a version, whether or not its entry is lost.
     pub async fn highest_number(&self) -> Result<Option<Version>> {
         let hint = self.hint().await?;
-        Ok(self.end_from(hint).await?.max(hint))
+        let end = match self.local_dir() {
+            Some(_) => self.end_of_log().await?,
+            None => self.end_from(hint).await?,
+        };
+        Ok(end.max(hint))
     }
 
     /// The log entry of `version`.
@@ -138,6 +145,9 @@ impl Store {
     }
 
     async fn list_end(&self, start: Option<Version>) -> Result<Option<Version>> {
+        if let Some(dir) = self.local_dir() {
+            return folder::end_of_log(dir, start);
+        }
         match self.list_log(start).await?.pop() {
             // The table was made anew, or has lost an entry.
             None if start.is_some() => Ok(self.list_log(None).await?.pop()),

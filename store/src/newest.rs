@@ -47,11 +47,11 @@ where
 /// [`find`] for reads that block, which needs no runtime.
 pub(crate) fn find_blocking(
     read_hint: impl Fn() -> Option<Version>,
-    end_of_log: impl Fn() -> Result<Option<Version>>,
+    end_of_log: impl Fn(Option<Version>) -> Result<Option<Version>>,
     name: impl Fn(&str) -> String,
 ) -> Result<Option<Version>> {
     use std::future::ready;
-    let finding = pin!(find(|| ready(Ok(read_hint())), |_| ready(end_of_log()), name));
+    let finding = pin!(find(|| ready(Ok(read_hint())), |hint| ready(end_of_log(hint)), name));
     match finding.poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(newest) => newest,
         Poll::Pending => unreachable!("every read is ready at once"),

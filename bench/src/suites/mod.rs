@@ -16,6 +16,7 @@
 mod builds;
 mod cold;
 mod delta;
+mod history;
 mod huge_pages;
 pub mod lookups;
 mod routing;
@@ -47,6 +48,7 @@ pub const ALL: &[Suite] = &[
     Suite { name: "builds", title: "Builds", run: builds::run },
     Suite { name: "delta", title: "Builds from Delta Lake", run: delta::run },
     Suite { name: "updates", title: "Updates and patches", run: updates::run },
+    Suite { name: "history", title: "A long history", run: history::run },
     Suite { name: "cluster", title: "Clusters", run: crate::cluster::run },
     Suite { name: "huge-pages", title: "Huge pages", run: huge_pages::run },
     Suite { name: "cold", title: "A cold page cache", run: cold::run },

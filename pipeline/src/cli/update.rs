@@ -42,8 +42,11 @@ pub(super) struct UpdateArgs {
 
 impl UpdateArgs {
     pub(super) fn run(self) -> Result<()> {
-        if self.options.interval.is_some() && !self.follow {
-            return Err(Error::call("--interval is only for --follow; add that, or leave it out"));
+        for (flag, time) in [("interval", self.options.interval), ("grace", self.options.grace)] {
+            if time.is_some() && !self.follow {
+                let problem = format!("--{flag} is only for --follow; add that, or leave it out");
+                return Err(Error::call(problem));
+            }
         }
         let print = |report: Report| {
             summarize(self.options.table.as_deref().unwrap_or_default(), &report);

@@ -29,11 +29,8 @@ pub(super) struct VersionsArgs {
 impl VersionsArgs {
     pub(super) fn run(self) -> Result<()> {
         let table = Location::open(&self.table)?;
-        let mut versions = publish::versions(&table)?;
-        let newest = versions.last().map(|info| info.version);
-        versions.retain(|info| {
-            self.all || info.state != VersionState::Collected || Some(info.version) == newest
-        });
+        let list = if self.all { publish::versions } else { publish::uncollected_versions };
+        let mut versions = list(&table)?;
         print_report(self.json, &versions, || {
             let header =
                 ["version", "created", "rows", "size", "digest", "reason"].map(String::from);

@@ -57,6 +57,11 @@ pub struct UpdateOptions {
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     pub interval: Option<Duration>,
 
+    /// With --follow, collect each version that this follower published, once it has been replaced
+    /// for so long [default: never; with --layered 10m, or sooner if they take twice the table's size]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    pub grace: Option<Duration>,
+
     /// How the changes are read.
     #[command(flatten, next_help_heading = "Input")]
     pub reading: InputOptions,

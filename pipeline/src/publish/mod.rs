@@ -15,6 +15,8 @@
 //! # Ok::<(), keyship::Error>(())
 //! ```
 
+pub(crate) mod applied;
+mod checkpoint;
 mod claim;
 mod commit;
 mod full_disk;
@@ -29,12 +31,14 @@ mod objects;
 pub(crate) mod publisher;
 mod rollback;
 pub(crate) mod ship;
+mod uncollected;
 mod versions;
 
+pub(crate) use gc::collect_versions;
 pub use gc::{GcOptions, GcReport, gc};
 pub use location::Location;
 pub(crate) use publisher::{NewVersion, Outcome, PublishOptions, Publisher};
 pub use rollback::{ReleaseReport, RollbackOptions, RollbackReport, release, rollback};
 pub(crate) use ship::{StagedShard, Uploads};
-pub(crate) use versions::format_time;
 pub use versions::{VersionInfo, VersionState, versions};
+pub(crate) use versions::{format_time, uncollected_versions};

@@ -13,6 +13,7 @@ use serde::Serialize;
 
 use super::Location;
 use super::lost::is_damage;
+use super::uncollected::Uncollected;
 
 /// One version. What its state does not let us know is `None`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -44,16 +45,29 @@ pub struct VersionInfo {
 /// `FixCall` if there is no table; `FetchAgain` if its newest log entry is lost; `Upgrade` if a newer
 /// release wrote it; `Retry` if the store fails. Other damage shows in [`VersionInfo::state`].
 pub fn versions(table: &Location) -> Result<Vec<VersionInfo>> {
-    let store = &table.0;
-    block_on(async {
-        // A lost newest entry is an error, and not a shorter list.
-        store.latest().await?;
-        let numbers = store.versions().await?;
-        if numbers.is_empty() {
-            return Err(store.no_table());
-        }
-        Ok(store.history(numbers).await?.into_iter().map(printable).collect())
-    })
+    block_on(describe(&table.0, table.0.versions()))
+}
+
+/// The newest version and those that gc has not collected, oldest first.
+pub(crate) fn uncollected_versions(table: &Location) -> Result<Vec<VersionInfo>> {
+    let numbers = async { Ok(Uncollected::find(&table.0).await?.versions) };
+    let mut versions = block_on(describe(&table.0, numbers))?;
+    let newest = versions.last().map(|info| info.version);
+    versions.retain(|info| info.state != VersionState::Collected || Some(info.version) == newest);
+    Ok(versions)
+}
+
+async fn describe(
+    store: &Store,
+    numbers: impl Future<Output = Result<Vec<Version>>>,
+) -> Result<Vec<VersionInfo>> {
+    // A lost newest entry is an error, and not a shorter list.
+    store.latest().await?;
+    let numbers = numbers.await?;
+    if numbers.is_empty() {
+        return Err(store.no_table());
+    }
+    Ok(store.history(numbers).await?.into_iter().map(printable).collect())
 }
 
 fn printable(entry: HistoryEntry) -> VersionInfo {

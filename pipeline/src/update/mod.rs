@@ -8,7 +8,6 @@
 //! The plan is inherited whole, and a shard's bytes depend on its plan and its rows alone. So the
 //! result is what a full build of the changed input would write.
 
-mod applied;
 mod change;
 mod follow;
 mod job;
@@ -28,8 +27,8 @@ use crate::build::{Report, agreement, publish_options};
 use crate::dataflow::HostContext;
 use crate::monitor::Monitor;
 use crate::options::UpdateOptions;
+use crate::publish::applied::AppliedFile;
 use crate::publish::{Outcome, Publisher};
-use applied::AppliedFile;
 use job::UpdateAttempt;
 use keyship_input::{BatchStream, ListedFile};
 use read::{ChangeFiles, ChangeSource};
@@ -175,6 +174,7 @@ fn agree_on_options(host: &HostContext, options: &UpdateOptions, follows: bool) 
         allow_late,
         ignore_extra_columns,
         interval: _,
+        grace: _,
         reading,
         run,
     } = options;

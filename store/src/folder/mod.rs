@@ -15,6 +15,8 @@ pub use map::Access;
 pub use shard::{MappedShard, load_codec};
 pub use sink::FolderSink;
 pub use subset::Subset;
+#[cfg(feature = "network")]
+pub(crate) use versions::end_of_log;
 pub use versions::{
     LockedVersion, hint, hold, hold_entry, newest, read_entry, read_manifest, versions,
 };

@@ -83,10 +83,40 @@ pub fn hint(root: &Path) -> Option<Version> {
     parse_hint(io::read_to_string(file.take(MAX_HINT_BYTES)).ok()?.as_bytes())
 }
 
+/// The highest version that has an entry. A long log is not listed, but searched on from `near`.
+pub(crate) fn end_of_log(root: &Path, near: Option<Version>) -> Result<Option<Version>> {
+    /// A log up to this long is listed, which also finds an entry beyond any gap.
+    const LONGEST_LISTED: u64 = 64;
+    /// The search ends after so many missing entries, in case the hint is behind and some are lost.
+    const WIDEST_GAP: u64 = 4;
+    /// A hint that is further behind than this is of no help.
+    const MOST_STEPS: usize = 64;
+
+    let has_entry = |version| {
+        let path = root.join(paths::log_entry(Version(version)));
+        if_present(fs::symlink_metadata(&path)).map(|it| it.is_some()).map_err(failed_at(&path))
+    };
+    // A replica's log has gaps of any width, but it is short.
+    if let Some(Version(mut end)) = near.filter(|near| near.0 > LONGEST_LISTED)
+        && !root.join(paths::REPLICA_MARKER).exists()
+        && has_entry(end) == Ok(true)
+    {
+        for _ in 0..MOST_STEPS {
+            let mut after = (1..=WIDEST_GAP).filter_map(|step| end.checked_add(step));
+            match after.find_map(|next| has_entry(next).map(|has| has.then_some(next)).transpose())
+            {
+                Some(next) => end = next?,
+                None => return Ok(Some(Version(end))),
+            }
+        }
+    }
+    Ok(versions(root)?.pop())
+}
+
 /// The highest version in the log.
 pub fn newest(root: &Path) -> Result<Version> {
     let name = |path: &str| root.join(path).display().to_string();
-    find_blocking(|| hint(root), || Ok(versions(root)?.pop()), name)?.ok_or_else(|| {
+    find_blocking(|| hint(root), |hint| end_of_log(root, hint), name)?.ok_or_else(|| {
         let way_out = if root.to_string_lossy().contains("://") {
             "`Table` opens a local folder; use `Replica`, `Remote` or `keyship sync` for a URL"
         } else if root.is_file() {

@@ -14,21 +14,21 @@ use serde_json::{Value, json};
 const FLAGS: &str = "--follow --op-column op --interval 20ms --json --workers 1";
 
 /// A table with the keys `a` to `d`, and a folder `in` for its changes.
-struct Followed {
-    sandbox: Sandbox,
+pub(crate) struct Followed {
+    pub(crate) sandbox: Sandbox,
     table: String,
-    store: Store,
+    pub(crate) store: Store,
 }
 
 impl Followed {
-    fn new(flags: &str) -> Self {
+    pub(crate) fn new(flags: &str) -> Self {
         let sandbox = Sandbox::new();
         let store = Store::open_with(sandbox.path("t").to_str().unwrap(), &[]).unwrap();
         Self { sandbox, table: "t".into(), store }.built(flags)
     }
 
     /// The same with the table and the changes in a bucket.
-    fn in_bucket(server: &S3Server) -> Self {
+    pub(crate) fn in_bucket(server: &S3Server) -> Self {
         let sandbox = Sandbox::new().with_env(server.env());
         Self { sandbox, table: server.url("t"), store: server.store("t") }.built("")
     }
@@ -40,14 +40,14 @@ impl Followed {
         self
     }
 
-    fn start(&self, changes: &str) -> Process {
+    pub(crate) fn start(&self, changes: &str) -> Process {
         Process::start(
             &mut self.sandbox.command(&format!("update {} {changes} {FLAGS}", self.table)),
         )
     }
 
     /// Puts a file of `rows` into the folder at one stroke.
-    fn put(&self, name: &str, rows: &str) {
+    pub(crate) fn put(&self, name: &str, rows: &str) {
         let draft = self.sandbox.write("in/.draft", format!("op,id,v\n{rows}\n"));
         fs::rename(draft, self.sandbox.path(&format!("in/{name}"))).unwrap();
     }
@@ -66,14 +66,14 @@ impl Followed {
         wait_until(name, || self.applied().iter().any(|applied| applied == name));
     }
 
-    fn values(&self, keys: &str) -> Value {
+    pub(crate) fn values(&self, keys: &str) -> Value {
         let rows = self.sandbox.run(&format!("get {} {keys}", self.table)).json_lines();
         rows.iter().map(|row| row["v"].clone()).collect()
     }
 }
 
 /// Ends a follower as a service manager would, and returns its reports.
-fn stop(mut follower: Process) -> Vec<Value> {
+pub(crate) fn stop(mut follower: Process) -> Vec<Value> {
     follower.signal(libc::SIGTERM);
     follower.wait().ok().json_lines()
 }

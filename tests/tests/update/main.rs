@@ -2,5 +2,6 @@
 
 mod changes;
 mod follow;
+mod history;
 mod model;
 mod patches;

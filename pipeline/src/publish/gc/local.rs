@@ -3,11 +3,12 @@
 use std::fs::{self};
 use std::path::{Path, PathBuf};
 
-use keyship_artifacts::{Digest, Result, paths};
+use keyship_artifacts::{Digest, Result, Version, paths};
 use keyship_store::Store;
 use keyship_store::local::{failed_at, if_present, names_in};
 
 use super::inventory::{self, FOLDERS};
+use crate::publish::checkpoint;
 use crate::publish::claim::{Claim, Claimant};
 use crate::publish::ship::STAGING;
 
@@ -21,13 +22,26 @@ pub(super) fn remove(table: &Path, files: &[String]) -> Result<()> {
     Ok(())
 }
 
-/// The small files that a put was writing, which `object_store` names `<file>#<number>`.
-pub(super) fn unfinished_puts(table: &Path) -> Result<Vec<String>> {
+/// The small files that a put was writing, which `object_store` names `<file>#<number>`. A long log
+/// is not listed: only the entries between its checkpoint and its newest, `unchecked`, are tried.
+pub(super) fn unfinished_puts(
+    table: &Path,
+    unchecked: Option<(Version, Version)>,
+) -> Result<Vec<String>> {
     let mut found = Vec::new();
-    for folder in ["", "log/", "manifests/"] {
+    for version in unchecked.into_iter().flat_map(|(after, newest)| after.0..=newest.0) {
+        let entry = paths::log_entry(Version(version.saturating_add(1)));
+        let tries = (1..).map(|number| format!("{entry}#{number}"));
+        found.extend(tries.take_while(|name| table.join(name).exists()));
+    }
+    let checkpoints = format!("{}/", checkpoint::FOLDER);
+    for folder in
+        ["", "manifests/", &checkpoints].into_iter().chain(unchecked.is_none().then_some("log/"))
+    {
         for name in names_in(&table.join(folder))? {
             let Some((file, number)) = name.split_once('#') else { continue };
             let is_ours = file == paths::LATEST
+                || folder == checkpoints
                 || paths::version_of(file).is_some()
                 || inventory::manifest_digest(&format!("{folder}{file}")).is_some();
             if is_ours && number.parse::<u32>().is_ok() {

@@ -8,9 +8,10 @@ mod inventory;
 mod local;
 mod retention;
 
+use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
 
-use keyship_artifacts::{Result, paths};
+use keyship_artifacts::{Digest, Result, Version, paths};
 use keyship_store::local::{remove_unless_open, sync_dir};
 use keyship_store::{Store, block_on};
 use serde::Serialize;
@@ -19,6 +20,7 @@ use self::inventory::{Inventory, manifest_digest};
 pub(super) use self::local::undo_first_build;
 use self::retention::Retention;
 use super::Location;
+use super::applied::AppliedLog;
 use super::claim::{self, Claim, ClaimSurvey, Claimant};
 use super::location::check_writable;
 use super::objects;
@@ -78,19 +80,17 @@ pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
         if retention.log_is_empty() && condemned.is_empty() && !has_leases(store).await? {
             return Err(store.no_table());
         }
-        let unfinished = store.local_dir().map(local::unfinished_puts).transpose()?;
+        let unfinished = store.local_dir().map(|table| {
+            local::unfinished_puts(table, retention.checkpoint.zip(retention.newest()))
+        });
+        let (unfinished, stored) = (unfinished.transpose()?, manifests_in(&condemned));
         let versions_in_grace = retention.in_grace(options.keep, &condemned);
         retention.spare_kept(&mut condemned).await?;
         spare_recent(&mut retention, &mut condemned, options.grace).await?;
-        let due = retention.versions_of(&condemned).await?;
+        let due = retention.versions_of(&condemned);
 
-        let mut sweep = Sweep { store, claim: None, report: GcReport::default() };
-        if !options.dry_run {
-            sweep.claim = Some(condemn(store, &condemned).await?);
-        }
-        let mut leases = sweep.survey(Claimant::Writer).await?;
-        retention.spare(&mut condemned, leases.names.iter().cloned()).await?;
-        retention.spare_newer(&mut condemned).await?;
+        let mut sweep = Sweep::begin(store, &condemned, options.dry_run).await?;
+        let mut leases = sweep.spare_writers(&mut retention, &mut condemned).await?;
 
         // A lease whose uploads cannot be aborted stays, as the only record of them.
         let mut aborted = Ok(());
@@ -100,9 +100,7 @@ pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
                 failed => aborted = failed,
             }
         }
-        let open = sweep.delete_manifests(&condemned).await?;
-        retention.spare(&mut condemned, open).await?;
-        sweep.delete_the_rest(&condemned).await?;
+        sweep.delete_condemned(&mut retention, &mut condemned, stored).await?;
         sweep.clear_away_the_dead(&leases, &unfinished.unwrap_or_default()).await?;
 
         let mut report = GcReport { versions_in_grace, ..sweep.report };
@@ -114,6 +112,33 @@ pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
         }
         aborted.map(|()| report)
     })
+}
+
+/// Collects the versions `due` of the table `table_id`, and nothing that only others have left.
+/// Returns those of them that are in use.
+pub(crate) fn collect_versions(
+    store: &Store,
+    table_id: Digest,
+    due: &[Version],
+) -> Result<Vec<Version>> {
+    block_on(async {
+        let mut retention = Retention::all_but(store, table_id, due).await?;
+        let mut condemned = inventory::take(store).await?;
+        let stored = manifests_in(&condemned);
+        retention.spare_kept(&mut condemned).await?;
+        // A manifest that a kept version shares goes with that version.
+        let due = retention.versions_of(&condemned);
+        retention.spare_unexpired(&mut condemned).await?;
+        let mut sweep = Sweep::begin(store, &condemned, false).await?;
+        sweep.spare_writers(&mut retention, &mut condemned).await?;
+        sweep.delete_condemned(&mut retention, &mut condemned, stored).await?;
+        let in_use = due.into_iter().filter(|(_, manifest)| !condemned.contains_key(manifest));
+        Ok(in_use.map(|(version, _)| version).collect())
+    })
+}
+
+fn manifests_in(inventory: &Inventory) -> HashSet<Digest> {
+    inventory.keys().filter_map(|name| manifest_digest(name)).collect()
 }
 
 /// Announces `condemned`; or, where a local table cannot take that file, claims every name.
@@ -156,7 +181,49 @@ struct Sweep<'a> {
     report: GcReport,
 }
 
-impl Sweep<'_> {
+impl<'a> Sweep<'a> {
+    async fn begin(store: &'a Store, condemned: &Inventory, dry_run: bool) -> Result<Self> {
+        let claim = if dry_run { None } else { Some(condemn(store, condemned).await?) };
+        Ok(Self { store, claim, report: GcReport::default() })
+    }
+
+    /// Spares what writers have leased, or have published since the log was read.
+    async fn spare_writers(
+        &self,
+        retention: &mut Retention<'_>,
+        condemned: &mut Inventory,
+    ) -> Result<ClaimSurvey> {
+        let leases = self.survey(Claimant::Writer).await?;
+        retention.spare(condemned, leases.names.iter().cloned()).await?;
+        retention.spare_newer(condemned).await?;
+        Ok(leases)
+    }
+
+    /// Deletes what no open reader needs, of a table that had the manifests `stored`.
+    async fn delete_condemned(
+        &mut self,
+        retention: &mut Retention<'_>,
+        condemned: &mut Inventory,
+        stored: HashSet<Digest>,
+    ) -> Result<()> {
+        let open = self.delete_manifests(condemned).await?;
+        retention.spare(condemned, open).await?;
+        self.delete_the_rest(condemned).await?;
+        let save = async {
+            if retention.save_checkpoint(&(&stored - &manifests_in(condemned))).await? {
+                // So that the first follower of a table with a long history starts quickly too.
+                AppliedLog::new(self.store).catch_up().await?;
+            }
+            Result::<()>::Ok(())
+        };
+        if self.claim.is_some()
+            && let Err(error) = save.await
+        {
+            tracing::warn!(%error, "no checkpoint was written, so the next gc reads more of the log");
+        }
+        Ok(())
+    }
+
     async fn survey(&self, claimant: Claimant) -> Result<ClaimSurvey> {
         match &self.claim {
             Some(claim) => claim.survey(claimant).await,

@@ -1,7 +1,7 @@
 //! Decides which versions stay. Every file starts as *condemned*, that is, due to be deleted, and
 //! is *spared* once something turns out to need it.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::time::SystemTime;
 
 use futures::{StreamExt, TryStreamExt, stream};
@@ -11,47 +11,98 @@ use keyship_store::Store;
 
 use super::GcOptions;
 use super::inventory::{Inventory, manifest_digest};
+use crate::publish::checkpoint::ENTRIES_WORTH_A_CHECKPOINT;
 use crate::publish::lost::{entry_unless_written_off, is_damage, with_way_out};
 use crate::publish::objects::SMALL_READS;
+use crate::publish::uncollected::Uncollected;
 use crate::publish::versions::entry_unless_damaged;
 
 pub(super) struct Retention<'a> {
     store: &'a Store,
     /// Newest first.
     kept: Vec<LogEntry>,
-    /// The versions before those, newest first.
-    expired: Vec<Version>,
+    /// The other versions that may have files, newest first.
+    expired: Vec<LogEntry>,
+    /// Those whose entries are damaged or gone.
+    damaged: Vec<Version>,
+    /// Up to here, the versions in none of these lists were collected.
+    pub(super) checkpoint: Option<Version>,
     /// The manifests whose shards have been spared.
     followed: HashSet<Digest>,
 }
 
 impl<'a> Retention<'a> {
-    /// Reads the log back to the first version that is not kept.
+    /// Keeps the newest versions, back to the first that `options` let go.
     pub(super) async fn read(store: &'a Store, options: &GcOptions) -> Result<Self> {
         if options.keep == 0 {
             return Err(Error::call(
                 "--keep must be at least 1, as the newest version always stays",
             ));
         }
-        let mut versions = store.versions().await?;
-        versions.reverse();
+        let mut retention = Self::expire_all(store).await?;
         let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
-        let mut kept: Vec<LogEntry> = Vec::new();
-        let reads = stream::iter(&versions).map(|&v| entry_unless_written_off(store, v));
-        let (mut entries, mut read) = (reads.buffered(SMALL_READS), 0);
         // A version's grace starts when the next one replaces it, not when it was made.
         let in_grace = |next: &LogEntry| {
             now_ms.saturating_sub(next.created_ms.into()) < options.grace.as_millis()
         };
-        while ((kept.len() as u64) < options.keep || kept.last().is_some_and(in_grace))
-            && let Some(entry) = entries.try_next().await.map_err(cannot_tell)?
-        {
-            kept.extend(entry);
-            read += 1;
+        let (entries, mut kept, mut counted) = (&retention.expired, 0, 0);
+        let wants_more = |kept: usize, counted| {
+            counted < options.keep || kept.checked_sub(1).is_some_and(|at| in_grace(&entries[at]))
+        };
+        while kept < entries.len() && wants_more(kept, counted) {
+            // The collected versions that the checkpoint leaves out count too.
+            let (version, older) = (entries[kept].version, entries.get(kept + 1));
+            let step = older.filter(|older| Some(older.version) <= retention.checkpoint);
+            counted += step.map_or(1, |older| version.0 - older.version.0);
+            kept += 1;
         }
-        drop(entries);
-        let expired = versions.split_off(read);
-        Ok(Self { store, kept, expired, followed: HashSet::new() })
+        let oldest_kept = kept.checked_sub(1).map_or(Version(0), |at| entries[at].version);
+        let next = entries.get(kept).map_or(Version(0), |entry| entry.version);
+        let oldest_wanted = if wants_more(kept, counted) { next } else { oldest_kept };
+        for &version in retention.damaged.iter().filter(|&&version| version > oldest_wanted) {
+            entry_unless_written_off(store, version).await.map_err(cannot_tell)?;
+        }
+        retention.kept = retention.expired.drain(..kept).collect();
+        Ok(retention)
+    }
+
+    /// Keeps every version but those among `due` that were replaced, if the table is `table_id`.
+    pub(super) async fn all_but(
+        store: &'a Store,
+        table_id: Digest,
+        due: &[Version],
+    ) -> Result<Self> {
+        let mut retention = Self::expire_all(store).await?;
+        let newest = retention.expired.first().map(|entry| entry.version);
+        let due: HashSet<_> = due.iter().collect();
+        let is_due = |entry: &LogEntry| {
+            entry.table_id == table_id
+                && Some(entry.version) != newest
+                && due.contains(&entry.version)
+        };
+        (retention.expired, retention.kept) = retention.expired.drain(..).partition(is_due);
+        Ok(retention)
+    }
+
+    async fn expire_all(store: &'a Store) -> Result<Self> {
+        let Uncollected { versions, checkpoint } = Uncollected::find(store).await?;
+        let read = async |version| Ok((version, entry_unless_damaged(store, version).await?));
+        let mut entries = stream::iter(versions).map(read).buffered(SMALL_READS);
+        let (mut expired, mut damaged) = (Vec::new(), Vec::new());
+        while let Some((version, entry)) = entries.try_next().await.map_err(cannot_tell)? {
+            match entry {
+                // What it applied can be large, and is of no use here.
+                Some(entry) => expired.push(LogEntry { applied: Vec::new(), ..entry }),
+                None => damaged.push(version),
+            }
+        }
+        expired.reverse();
+        Ok(Self { store, kept: Vec::new(), expired, damaged, checkpoint, followed: HashSet::new() })
+    }
+
+    /// The version that was the newest when the log was read.
+    pub(super) fn newest(&self) -> Option<Version> {
+        self.kept.first().map(|entry| entry.version)
     }
 
     pub(super) fn log_is_empty(&self) -> bool {
@@ -72,7 +123,7 @@ impl<'a> Retention<'a> {
     pub(super) async fn spare_kept(&mut self, condemned: &mut Inventory) -> Result<()> {
         if let Some(newest) = self.kept.first().map(|entry| paths::manifest(entry.manifest))
             && !condemned.contains_key(&newest)
-            && self.store.latest().await? == self.kept.first().map(|entry| entry.version)
+            && self.store.latest().await? == self.newest()
         {
             return Err(cannot_tell(self.store.missing(&newest)));
         }
@@ -82,7 +133,7 @@ impl<'a> Retention<'a> {
 
     /// Spares what was published since the log was first read.
     pub(super) async fn spare_newer(&mut self, condemned: &mut Inventory) -> Result<()> {
-        let seen = self.kept.first().map_or(0, |entry| entry.version.0);
+        let seen = self.newest().map_or(0, |version| version.0);
         let latest = self.store.latest().await?.map_or(0, |version| version.0);
         for version in (seen..latest).map(|before| Version(before + 1)) {
             let entry = self.store.entry(version).await.map_err(cannot_tell)?;
@@ -114,28 +165,48 @@ impl<'a> Retention<'a> {
         Ok(())
     }
 
-    /// The expired versions whose manifests are condemned, oldest first, with those names.
-    pub(super) async fn versions_of(
-        &self,
-        condemned: &Inventory,
-    ) -> Result<Vec<(Version, String)>> {
-        let mut unseen: HashSet<Digest> =
-            condemned.keys().filter_map(|n| manifest_digest(n)).collect();
-        let reads = stream::iter(&self.expired).map(|&v| entry_unless_damaged(self.store, v));
-        let (mut entries, mut due) = (reads.buffered(SMALL_READS), Vec::new());
-        while let Some(entry) = entries.try_next().await? {
-            let Some(entry) = entry else { continue };
-            let name = paths::manifest(entry.manifest);
-            if condemned.contains_key(&name) {
-                unseen.remove(&entry.manifest);
-                due.push((entry.version, name));
-            } else if unseen.is_empty() {
-                // The rest of a long log was collected before.
-                break;
-            }
+    /// Spares all but the files that the expired versions name.
+    pub(super) async fn spare_unexpired(&mut self, condemned: &mut Inventory) -> Result<()> {
+        let mut named: HashSet<String> = self.expired.iter().flat_map(names_in_entry).collect();
+        let stored = named.iter().filter(|name| condemned.contains_key(*name));
+        let stored: Vec<_> = stored.filter_map(|name| manifest_digest(name)).collect();
+        let reads = stream::iter(stored).map(|digest| self.store.manifest_if_present(digest));
+        let mut manifests = reads.buffer_unordered(SMALL_READS);
+        while let Some(manifest) = manifests.try_next().await.map_err(cannot_tell)? {
+            let shards = manifest.iter().flat_map(|manifest| manifest.parts());
+            named.extend(shards.map(|shard| paths::shard(shard.id())));
         }
-        due.reverse();
-        Ok(due)
+        let others: Vec<_> = condemned.keys().filter(|it| !named.contains(*it)).cloned().collect();
+        self.spare(condemned, others).await
+    }
+
+    /// The expired versions whose manifests are condemned, oldest first, with those names.
+    pub(super) fn versions_of(&self, condemned: &Inventory) -> Vec<(Version, String)> {
+        let named = self.expired.iter().rev().map(|it| (it.version, paths::manifest(it.manifest)));
+        named.filter(|(_, manifest)| condemned.contains_key(manifest)).collect()
+    }
+
+    /// Writes a checkpoint if enough versions have none of the manifests that are `left`, and
+    /// returns whether it did.
+    pub(super) async fn save_checkpoint(&self, left: &HashSet<Digest>) -> Result<bool> {
+        let entries = || self.kept.iter().chain(&self.expired);
+        let stays =
+            |it: &&LogEntry| left.contains(&it.manifest) || Some(it.version) == self.newest();
+        let others =
+            entries().filter(stays).map(|it| it.version).chain(self.damaged.iter().copied());
+        // The entry after a version tells when its grace started.
+        let others: BTreeSet<_> =
+            others.flat_map(|it| [it, Version(it.0.saturating_add(1))]).collect();
+        let left_out = entries().map(|it| it.version).filter(|it| !others.contains(it));
+        let (count, newest) =
+            left_out.fold((0, None), |(count, most), it| (count + 1, most.max(Some(it))));
+        let Some(through) = newest.max(self.checkpoint) else { return Ok(false) };
+        if count < ENTRIES_WORTH_A_CHECKPOINT {
+            return Ok(false);
+        }
+        let others: Vec<_> = others.range(..=through).copied().collect();
+        Uncollected::save(self.store, &self.store.entry(through).await?, &others).await?;
+        Ok(true)
     }
 }
 

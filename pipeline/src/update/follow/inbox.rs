@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Monitor;
 use crate::options::UpdateOptions;
-use crate::update::applied::{AppliedLog, FileStatus};
+use crate::publish::applied::{AppliedLog, FileStatus};
 use keyship_input::{ListedFile, list_files};
 
 /// What writers and downloaders call a file until they rename it.
@@ -58,6 +58,7 @@ impl Inbox {
         let floor = applied.newest.as_ref().and_then(|entry| entry.sequence);
         let (mut batch, mut is_held_back) = (FileBatch { floor, ..FileBatch::default() }, false);
         let (listing, mut grown) = (list_files(&options.changes, &options.reading)?, None);
+        applied.trim_to(listing.len());
         for file in listing.iter().filter(|it| !UNFINISHED.iter().any(|end| it.name.ends_with(end)))
         {
             let name = || display_location(&file.name);

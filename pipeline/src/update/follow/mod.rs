@@ -3,6 +3,7 @@
 //! A batch is chosen against one log entry and commits only as the entry after it, naming its
 //! files. Whatever else happens, be it a kill, a race or a lost reply, the log is read again.
 
+mod collector;
 mod inbox;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,7 +12,6 @@ use std::time::{Duration, Instant};
 use keyship_artifacts::{Digest, Error, ErrorKind, Result};
 use keyship_store::{Store, block_on, is_url};
 
-use super::applied::{AppliedFile, AppliedLog};
 use super::job::UpdateAttempt;
 use super::read::ChangeSource;
 use crate::build::Report;
@@ -19,7 +19,9 @@ use crate::dataflow::HostContext;
 use crate::monitor::Monitor;
 use crate::options::UpdateOptions;
 use crate::publish::Outcome;
+use crate::publish::applied::{AppliedFile, AppliedLog};
 use crate::source_version::SourceVersion;
+use collector::Collector;
 use inbox::{FileBatch, Inbox};
 use keyship_input::{DeltaWatch, ListedFile, list_files};
 
@@ -63,13 +65,15 @@ pub fn follow(
         ));
     }
     let interval = options.interval.unwrap_or(INTERVAL);
+    let store = Store::open(location)?;
     let mut follower = Follower {
         options,
         location,
         monitor,
         interval,
-        store: Store::open(location)?,
-        applied: AppliedLog::default(),
+        applied: AppliedLog::new(&store),
+        collector: Collector::new(&store, options),
+        store,
         inbox: Inbox::new(interval, options.sequence.is_some()),
         delta: None,
         batch: FileBatch::default(),
@@ -102,6 +106,7 @@ struct Follower<'a> {
     interval: Duration,
     store: Store,
     applied: AppliedLog,
+    collector: Option<Collector>,
     inbox: Inbox,
     /// In its place, if the changes are those of a Delta table.
     delta: Option<DeltaWatch>,
@@ -156,7 +161,10 @@ impl Follower<'_> {
 
     fn look(&mut self) -> Result<Option<(FileBatch, Digest)>> {
         let was_held = self.is_held();
-        self.applied.catch_up(&self.store)?;
+        block_on(self.applied.catch_up())?;
+        if let (Some(collector), Some(newest)) = (&mut self.collector, &self.applied.newest) {
+            collector.tend(newest, self.monitor);
+        }
         if !self.has_looked {
             super::check_updatable(&self.store, &block_on(self.store.published(None))?.manifest)?;
             self.delta = DeltaWatch::new(&self.options.changes, &self.options.reading)?;
@@ -199,8 +207,11 @@ impl Follower<'_> {
             UpdateAttempt { options, publisher, base, files, applied, floor, always_records: true };
         let committed = attempt.run(host)?;
         files.input.late_notes().iter().for_each(|note| self.monitor.note(note));
-        let is_ours = matches!(committed.outcome, Outcome::Published(_));
-        Ok(is_ours.then(|| Report::new(committed, self.monitor)))
+        let Outcome::Published(entry) = &committed.outcome else { return Ok(None) };
+        if let Some(collector) = self.collector.as_mut().filter(|_| host.index == 0) {
+            collector.adopt(entry, &committed.manifest, &base.manifest);
+        }
+        Ok(Some(Report::new(committed, self.monitor)))
     }
 
     /// What the log will say of the batch.
@@ -224,7 +235,7 @@ impl Follower<'_> {
         match error.kind() {
             // A cluster that has lost a host ends, so that its scheduler can start it again whole.
             ErrorKind::Retry if self.options.run.cluster.hosts.len() < 2 => self.has_looked,
-            ErrorKind::Review => self.applied.catch_up(&self.store).is_ok() && self.is_held(),
+            ErrorKind::Review => block_on(self.applied.catch_up()).is_ok() && self.is_held(),
             ErrorKind::FixInput => (0..LOOKS_AT_A_BAD_FILE)
                 .take_while(|_| !self.batch.files.is_empty())
                 .any(|_| self.sleep(self.interval, || Ok(())).is_ok() && self.batch_has_changed()),
