@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::fmt::Display;
 use std::ops::Range;
+use std::path::PathBuf;
 
 use keyship_artifacts::Result;
 use keyship_artifacts::schema::{Column, DataType};
@@ -20,7 +21,8 @@ pub(crate) trait Decoder: Any + Send + Sync {
     /// Cuts the file into parts that can be read apart from each other, in any order.
     fn splits(&self, sources: &[CellSource]) -> Vec<Split>;
 
-    /// Reads a split. When sampling, its range may be only a part of one from [`Self::splits`].
+    /// Reads a split. When sampling, or if it is divisible, its range may be only a part of one
+    /// from [`Self::splits`].
     fn reader<'a>(
         &'a self,
         split: &Split,
@@ -35,6 +37,17 @@ pub(crate) trait Decoder: Any + Send + Sync {
         Ok(CellSource::Field(field))
     }
 
+    /// The bytes that a reader of `split` holds for each of `sources`, by a closer look than
+    /// [`Split::memory`] had. It may read the file.
+    fn column_memory(&self, _split: &Split, _sources: &[CellSource]) -> Result<Vec<u64>> {
+        Ok(Vec::new())
+    }
+
+    /// The bytes that the decoder itself holds, if they grow with the file.
+    fn footer_memory(&self) -> u64 {
+        0
+    }
+
     /// What has been guessed about the file so far, if that may show only far into it.
     fn late_notes(&self) -> Vec<&'static str> {
         Vec::new()
@@ -43,8 +56,14 @@ pub(crate) trait Decoder: Any + Send + Sync {
 
 /// Reads one split.
 pub(crate) trait BlockReader {
-    /// Fills `block` with at least one row, or returns false at the end of the split.
+    /// Fills `block`, or returns false at the end of the split. A reader that has much to do
+    /// before its first row gives empty blocks meanwhile.
     fn next(&mut self, block: &mut Block) -> Result<bool>;
+
+    /// How much of its work is done, from 0 to 1, unless the last block's origins tell that.
+    fn share_done(&self) -> Option<f64> {
+        None
+    }
 }
 
 /// What a file says about its columns.
@@ -101,7 +120,7 @@ pub(crate) fn fields_of(sources: &[CellSource]) -> Vec<usize> {
 }
 
 /// A part of a file that one reader reads.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Split {
     /// Which of the file's splits or row groups it is.
     pub(crate) index: usize,
@@ -109,6 +128,32 @@ pub(crate) struct Split {
     pub(crate) range: Range<u64>,
     /// About how many bytes its wanted cells have.
     pub(crate) bytes: u64,
+    /// The most that its reader holds beyond a few blocks, going by what is known of the file.
+    pub(crate) memory: u64,
+    /// The most of that for one column.
+    pub(crate) column_memory: u64,
+    /// Whether a reader can start at any of its rows without much of the work for those before.
+    pub(crate) is_divisible: bool,
+}
+
+impl Split {
+    /// The share of it that is read up to the end of `block`, in a file that starts at `first_origin`.
+    pub(crate) fn share_covered(&self, block: &Block, first_origin: u64) -> f64 {
+        let last = block.rows().checked_sub(1).map_or(0, |last| block.origin(last).0);
+        let covered = last.saturating_sub(first_origin).saturating_sub(self.range.start);
+        (covered as f64 / (self.range.end - self.range.start).max(1) as f64).min(1.0)
+    }
+}
+
+/// What the readers of an input may hold.
+#[derive(Clone, Debug)]
+pub struct ReaderRoom {
+    /// The memory of each. One that needs more reads a few columns at a time.
+    pub bytes: u64,
+    /// How many may be open at once.
+    pub readers: usize,
+    /// The folder in which those columns wait for the others.
+    pub scratch: PathBuf,
 }
 
 /// How a lake table sees one of its data files.
@@ -139,6 +184,8 @@ pub(crate) struct ReadRequest<'a> {
     pub(crate) inherited: &'a [Column],
     /// When sampling, how many more rows to read. Bad rows are then passed over.
     pub(crate) sample: Option<usize>,
+    /// If memory is limited.
+    pub(crate) room: Option<&'a ReaderRoom>,
     /// If the file belongs to a lake table.
     pub(crate) view: Option<&'a dyn TableView>,
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use keyship_artifacts::{Error, Result};
 
+use crate::bands::{BandReader, bands_within};
 use crate::block::Block;
 use crate::decoder::{BlockReader, CellSource, Decoder, Extent, FileSchema, ReadRequest, Split};
 use crate::file_bytes::FileBytes;
@@ -84,8 +85,27 @@ impl InputFile {
         request: ReadRequest<'a>,
     ) -> Result<SplitReader<'a>> {
         let request = ReadRequest { first_origin: self.first_origin, ..request };
-        let reader = self.decoder().reader(split, request).map_err(|error| self.explain(error))?;
-        Ok(SplitReader { file: self, reader })
+        let reader = self.reader(split, request).map_err(|error| self.explain(error))?;
+        Ok(SplitReader { file: self, split: split.clone(), reader, share_done: 0.0 })
+    }
+
+    fn reader<'a>(
+        &'a self,
+        split: &Split,
+        request: ReadRequest<'a>,
+    ) -> Result<Box<dyn BlockReader + 'a>> {
+        let decoder = self.decoder();
+        let is_field = |source: &&CellSource| matches!(source, CellSource::Field(_));
+        if let Some(room) = request.room.filter(|room| split.memory > room.bytes)
+            && request.sources.iter().filter(is_field).count() > 1
+        {
+            let bands = bands_within(&decoder.column_memory(split, request.sources)?, room.bytes);
+            if bands.len() > 1 {
+                let reader = BandReader::new(&self.name, decoder, split, request, bands, room);
+                return Ok(Box::new(reader));
+            }
+        }
+        decoder.reader(split, request)
     }
 
     /// `file:line` or `file: row N`, for the byte or row `at`.
@@ -113,15 +133,28 @@ pub(crate) fn describe(files: &[InputFile], origin: u64) -> String {
 /// Reads one split, a block at a time.
 pub struct SplitReader<'a> {
     file: &'a InputFile,
+    split: Split,
     reader: Box<dyn BlockReader + 'a>,
+    share_done: f64,
 }
 
 impl SplitReader<'_> {
-    /// Fills `block` with at least one row, or returns false at the end of the split.
+    /// Fills `block`, or returns false at the end of the split. While there is much to do before
+    /// the first row, the block stays empty, so that the caller gets to see to other things.
     ///
     /// # Errors
     /// If a row is bad, or the file cannot be read or has changed.
     pub fn next(&mut self, block: &mut Block) -> Result<bool> {
-        self.reader.next(block).map_err(|error| self.file.explain(error))
+        let has_more = self.reader.next(block).map_err(|error| self.file.explain(error))?;
+        if has_more {
+            let covered = || self.split.share_covered(block, self.file.first_origin);
+            self.share_done = self.share_done.max(self.reader.share_done().unwrap_or_else(covered));
+        }
+        Ok(has_more)
+    }
+
+    /// How much of the split is done, from 0 to 1. It never falls.
+    pub fn share_done(&self) -> f64 {
+        self.share_done
     }
 }

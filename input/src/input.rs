@@ -1,19 +1,22 @@
 //! The opened input: its files, its columns and its splits.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use keyship_artifacts::schema::Column;
 use keyship_artifacts::{Error, Result};
 
 use crate::block::{Block, Origin};
 use crate::columns::{self, Wanted};
-use crate::decoder::{CellSource, Extent, FileSchema, ReadRequest, Split};
+use crate::decoder::{CellSource, Extent, FileSchema, ReadRequest, ReaderRoom, Split};
 use crate::file::{self, InputFile, SplitReader};
 use crate::file_bytes::changed;
 use crate::formats::Unpacker;
 use crate::listing::{self, DeltaVersion, ListedFile};
 use crate::options::{InputOptions, Settings};
+use crate::reading_memory::{self, ReadingMemory};
 use crate::sample::Sampler;
 use crate::selection::Selection;
 use crate::spool::Spool;
@@ -40,6 +43,7 @@ pub struct Input {
     is_partial: bool,
     bare_files: bool,
     delta: Option<DeltaVersion>,
+    room: OnceLock<ReaderRoom>,
 }
 
 impl Input {
@@ -163,6 +167,7 @@ impl Input {
             is_partial: false,
             bare_files: false,
             delta: None,
+            room: OnceLock::new(),
         })
     }
 
@@ -224,14 +229,47 @@ impl Input {
         self.splits[split].1.bytes
     }
 
-    /// Starts to read a split.
+    /// The most parts that several readers can take a split in.
+    pub fn most_parts(&self, split: usize) -> u64 {
+        let Split { range, is_divisible, .. } = &self.splits[split].1;
+        if *is_divisible { range.end - range.start } else { 1 }
+    }
+
+    /// What it takes to read `splits`. Where a footer shows that `enough` will do, no more is read.
+    ///
+    /// # Errors
+    /// If a file cannot be read.
+    pub fn reading_memory(&self, splits: &[usize], enough: u64) -> Result<ReadingMemory> {
+        let splits = splits.iter().map(|&split| &self.splits[split]).collect();
+        reading_memory::measure(&self.files, &self.columns, splits, enough)
+    }
+
+    /// Holds all later readers to `room`, those of samples too. Only the first call counts.
+    pub fn limit_readers(&self, room: ReaderRoom) {
+        self.room.get_or_init(|| room);
+    }
+
+    /// How many readers may be open at once.
+    pub fn most_readers(&self) -> usize {
+        self.room.get().map_or(usize::MAX, |room| room.readers)
+    }
+
+    /// The number of rows, if every file counts them.
+    pub fn counted_rows(&self) -> Option<u64> {
+        self.sampler().rows()
+    }
+
+    /// Starts to read the `nth` of `parts` equal parts of a split; see [`Self::most_parts`].
     ///
     /// # Errors
     /// If its file cannot be read or has changed.
-    pub fn read(&self, split: usize) -> Result<SplitReader<'_>> {
+    pub fn read(&self, split: usize, nth: u64, parts: u64) -> Result<SplitReader<'_>> {
         let (file, split) = &self.splits[split];
-        let file = &self.files[*file];
-        file.read(split, ReadRequest { sources: &file.sources, ..self.request() })
+        let (file, Range { start, end }) = (&self.files[*file], split.range.clone());
+        let cut =
+            |nth| start + (u128::from(end - start) * u128::from(nth) / u128::from(parts)) as u64;
+        let part = Split { range: cut(nth)..cut(nth + 1), ..*split };
+        file.read(&part, ReadRequest { sources: &file.sources, ..self.request() })
     }
 
     /// Passes about `rows` rows to `visit`, in input order. Bad rows are passed over. Only the
@@ -262,6 +300,7 @@ impl Input {
             nulls: &self.settings.nulls,
             declared: &self.settings.types,
             inherited: &self.inherited,
+            room: self.room.get(),
             ..ReadRequest::default()
         }
     }

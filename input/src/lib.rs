@@ -14,6 +14,7 @@
 //! number of threads and hosts agree on them. What could be read in two ways is refused, with the
 //! flag that decides it.
 
+mod bands;
 mod block;
 mod columns;
 mod decoder;
@@ -26,6 +27,7 @@ mod listing;
 mod options;
 mod parallel;
 mod partition;
+mod reading_memory;
 mod sample;
 mod selection;
 mod spelling;
@@ -36,12 +38,14 @@ mod unavailable;
 
 pub use block::{Block, Origin};
 pub use columns::{Changes, Wanted};
+pub use decoder::ReaderRoom;
 pub use file::SplitReader;
 pub use formats::{check_input_file, check_text_splitting, panic_is_expected};
 pub use input::Input;
 pub use lake::{CHANGE_TYPE, COMMIT_VERSION, DeltaWatch};
 pub use listing::{DeltaVersion, ListedFile};
 pub use options::{DebeziumColumns, Escape, Format, InputOptions};
+pub use reading_memory::ReadingMemory;
 pub use selection::list_files;
 pub use spelling::{DateOrder, DecimalMark};
 pub use stream::{BatchStream, StreamLimits};

@@ -54,8 +54,9 @@ impl Sampler<'_> {
         let threads = parallel::threads(self.files.iter().any(InputFile::is_remote));
         // A Parquet reader is too large to have many of.
         let is_columnar = self.files.iter().any(|file| matches!(file.extent(), Extent::Rows(1..)));
+        let readers = self.request.room.map_or(2, |room| room.readers.min(2));
         parallel::in_order(
-            threads.min(if is_columnar { 2 } else { threads }),
+            threads.min(if is_columnar { readers } else { threads }),
             spots.len(),
             read,
             |blocks| {
@@ -90,7 +91,7 @@ impl Sampler<'_> {
     }
 
     /// The number of rows, if every file counts them.
-    fn rows(&self) -> Option<u64> {
+    pub(crate) fn rows(&self) -> Option<u64> {
         self.files.iter().try_fold(0_u64, |sum, file| match file.extent() {
             Extent::Rows(rows) => Some(sum.saturating_add(rows)),
             Extent::Bytes(_) => None,
@@ -118,6 +119,9 @@ impl Sampler<'_> {
             let mut reader = file.read(split, request)?;
             let mut block = Block::default();
             while reader.next(&mut block)? {
+                if block.rows() == 0 {
+                    continue;
+                }
                 if let Extent::Bytes(_) = file.extent() {
                     bytes = bytes.saturating_sub(block.text.len() + block.cells.made_bytes());
                 } else {

@@ -84,7 +84,7 @@ impl StreamRows {
         let (mut spool, mut block) = (Spool::new(limits.scratch), Block::default());
         block.cells.reset(converter.width());
         let (mut held, mut is_spilling, mut next_row) = (HeldBuffers::default(), false, 0);
-        for_each_batch(&name, stream, limits.check, |batch| {
+        for_each_batch(&name, stream, limits, |batch| {
             let batch = self.wanted_fields(&batch, &fields)?;
             let rows = next_row..next_row + batch.num_rows() as u64;
             next_row = rows.end;
@@ -178,6 +178,7 @@ impl Decoder for StreamRows {
                 index: index as usize,
                 bytes: (range.end - range.start) * row_bytes as u64,
                 range,
+                ..Split::default()
             }
         };
         (0..self.rows().div_ceil(length)).map(split).collect()
@@ -297,17 +298,20 @@ impl HeldBuffers {
 
 /// The producer runs on a thread that nobody waits for, so that one which hangs cannot keep the
 /// job from ending. That thread drops the stream when its current call returns.
+///
+/// It makes the next batch while one is taken, unless two such would be a strain on the memory.
 fn for_each_batch(
     name: &str,
     stream: BatchStream,
-    check: &dyn Fn() -> Result<()>,
+    limits: &StreamLimits<'_>,
     mut take: impl FnMut(RecordBatch) -> Result<()>,
 ) -> Result<()> {
     let (sender, batches) = mpsc::sync_channel(0);
+    let (ask_for_next, asked) = mpsc::channel::<()>();
     let produce = move || {
         for batch in stream {
             let has_failed = batch.is_err();
-            if sender.send(Some(batch)).is_err() || has_failed {
+            if sender.send(Some(batch)).is_err() || has_failed || asked.recv().is_err() {
                 return;
             }
         }
@@ -315,9 +319,15 @@ fn for_each_batch(
     };
     std::thread::Builder::new().spawn(produce).map_err(|error| Error::io(name, &error))?;
     loop {
-        check()?;
+        (limits.check)()?;
         match batches.recv_timeout(CHECK_EVERY) {
-            Ok(Some(batch)) => take(batch.map_err(|error| stream_failed(name, error))?)?,
+            Ok(Some(batch)) => {
+                let batch = batch.map_err(|error| stream_failed(name, error))?;
+                let is_small = batch.get_array_memory_size() as u64 <= limits.memory;
+                is_small.then(|| ask_for_next.send(()));
+                take(batch)?;
+                (!is_small).then(|| ask_for_next.send(()));
+            }
             Ok(None) => return Ok(()),
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => {

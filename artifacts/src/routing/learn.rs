@@ -15,11 +15,32 @@ const MAX_WORDS: usize = 8;
 const WORDS_AT_EACH_END: usize = 32;
 /// Enough keys to tell a good word from a bad one. Only the choice rests on them, not the proof.
 const KEYS_PER_CHOICE: usize = 4096;
+/// A sampled key costs a few times what a built one does, so one in this many is sampled.
+const ROWS_PER_SAMPLED_KEY: u64 = 256;
+/// Up to this many rows, even the largest sample is over in a moment.
+const FEW_ROWS: u64 = 8192;
 
-/// How many rows are worth sampling for [`learn`].
-pub fn sample_size(shard_count: u32) -> usize {
+/// How many of about `rows` rows are worth sampling for [`learn`].
+pub fn sample_size(shard_count: u32, rows: u64) -> usize {
+    if shard_count <= 1 {
+        return 0;
+    }
     // At 2,048 keys a shard, chance moves a shard's share by about 2%, so a real 10% shows.
-    if shard_count <= 1 { 0 } else { (shard_count.min(64) as usize * 2048).max(8192) }
+    let ample = (u64::from(shard_count.min(64)) * 2048).max(8192);
+    // Half as many again as the proof takes, which is twice the root of 40 times what is needed.
+    let least = 3 * (40 * VALUES_PER_SHARD as u64 * u64::from(shard_count)).isqrt();
+    let affordable = if rows <= FEW_ROWS { ample } else { rows / ROWS_PER_SAMPLED_KEY };
+    affordable.max(least).min(ample) as usize
+}
+
+/// Whether keys of `bytes` always get the full hash, so that a large sample is wasted on them.
+pub fn is_too_short(bytes: usize, rows: u64) -> bool {
+    word_limit(bytes) == 0 && rows > FEW_ROWS
+}
+
+/// Words that cover most of a key save nothing.
+fn word_limit(key_bytes: usize) -> usize {
+    (key_bytes * 3 / 4 / WORD_BYTES).min(MAX_WORDS)
 }
 
 /// The cheapest routing that `sample` proves even over `shard_count` shards, or the full hash.
@@ -41,11 +62,10 @@ pub fn learn(sample: &[&[u8]], shard_count: u32) -> (Routing, Evidence) {
     let mut lengths: Vec<usize> = keys.iter().map(|(_, key)| key.len()).collect();
     let typical_length = *lengths.select_nth_unstable(keys.len() / 2).1;
     let mut candidates = words_within(*lengths.select_nth_unstable(keys.len() / 10).1);
-    let word_limit = (typical_length * 3 / 4 / WORD_BYTES).min(MAX_WORDS);
 
     let mut routing = Routing::default();
     let mut colliding: Vec<Prefix> = training.iter().map(|&(_, key)| Prefix::new(key)).collect();
-    while routing.words.len() < word_limit {
+    while routing.words.len() < word_limit(typical_length) {
         let Some(word) = take_best_word(&mut candidates, &colliding) else { break };
         routing.words.push(word);
         routing.words.sort_unstable();
@@ -119,11 +139,16 @@ impl<'a> Prefix<'a> {
 fn take_best_word(candidates: &mut Vec<u32>, colliding: &[Prefix]) -> Option<u32> {
     let keys = &colliding[..colliding.len().min(KEYS_PER_CHOICE)];
     // Ties go to the first: the earlier a word, the more keys have it.
-    let best = (0..candidates.len()).min_by_key(|&at| {
-        let states = keys.iter().filter_map(|key| Some(key.with_word(candidates[at])?.state));
-        Collisions::among(states).pairs
-    })?;
-    Some(candidates.remove(best))
+    let mut best: Option<(u128, usize)> = None;
+    for (at, &word) in candidates.iter().enumerate() {
+        let states = keys.iter().filter_map(|key| Some(key.with_word(word)?.state));
+        let found = (Collisions::among(states).pairs, at);
+        best = Some(best.map_or(found, |best| best.min(found)));
+        if found.0 == 0 {
+            break;
+        }
+    }
+    Some(candidates.remove(best?.1))
 }
 
 /// The keys that `word` leaves indistinguishable from another, in their order.
@@ -218,7 +243,9 @@ mod tests {
     fn shard_sizes(routing: &Routing, keys: &[String], shard_count: u32) -> Vec<u64> {
         let mut sizes = vec![0; shard_count as usize];
         for key in keys.iter().map(String::as_bytes) {
-            sizes[routing.shard(key, KeyHash::of(key), shard_count) as usize] += 1;
+            let shard = routing.shard(key, KeyHash::of(key), shard_count);
+            assert_eq!(routing.shard_of(key, shard_count), shard);
+            sizes[shard as usize] += 1;
         }
         sizes
     }
@@ -230,7 +257,7 @@ mod tests {
     #[test]
     fn the_one_random_word_is_found_and_spreads_unseen_keys() {
         let all = keys(200_000, url);
-        let (routing, evidence) = learn_from(&all[..sample_size(16)], 16);
+        let (routing, evidence) = learn_from(&all[..sample_size(16, u64::MAX)], 16);
         assert_eq!(routing.words, [24]);
         // log2(16 * 400), and log2(16384² / 40).
         assert_eq!((evidence.needed_centibits, evidence.entropy_centibits), (1264, 2267));
@@ -254,7 +281,7 @@ mod tests {
     fn one_large_group_is_split_although_the_entropy_suffices() {
         // One key in a thousand shares its first word: a quarter of a shard, but only 2⁻²⁰ of
         // the pairs.
-        let sample = keys(sample_size(256), |rng, at| {
+        let sample = keys(sample_size(256, u64::MAX), |rng, at| {
             let first = if at % 1000 == 0 { 0 } else { rng.u32(..) };
             format!("{first:08x}{:08}{:-<32}", at / 1000, "")
         });
@@ -293,6 +320,16 @@ mod tests {
             assert!(evidence.entropy_centibits < evidence.needed_centibits);
         }
         assert_eq!(learn_from(&keys(1_020, url), 16).0.kind(), "learned");
+    }
+
+    #[test]
+    fn the_smallest_sample_is_a_small_part_of_the_rows_and_still_proves_enough() {
+        for shard_count in [2, 16, 64, 1024] {
+            let size = sample_size(shard_count, 1_000_000);
+            assert!(size < 13_000, "{size}");
+            let least = keys(sample_size(shard_count, FEW_ROWS + 1), url);
+            assert_eq!(learn_from(&least, shard_count).0.words[0], 24);
+        }
     }
 
     #[test]

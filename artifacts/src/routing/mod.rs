@@ -8,7 +8,7 @@ mod learn;
 use serde::{Deserialize, Serialize};
 
 use crate::hash::{KeyHash, fold, scale};
-pub use learn::{is_skewed, learn, sample_size};
+pub use learn::{is_skewed, is_too_short, learn, sample_size};
 
 /// How keys are spread over shards.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,9 +41,13 @@ impl Routing {
     /// The shard of `key`, whose full hash is `hash`.
     #[inline(always)]
     pub fn shard(&self, key: &[u8], hash: KeyHash, shard_count: u32) -> u32 {
-        // The remix makes the shard independent of the hash's high bits, which pick the slot.
-        let mixed = fold(self.partial_hash(key).unwrap_or(hash.0) ^ SEED, MULTIPLIER);
-        scale(mixed, shard_count.into()) as u32
+        spread(self.partial_hash(key).unwrap_or(hash.0), shard_count)
+    }
+
+    /// The same for a caller that has no other use for the full hash, which learned words spare.
+    #[inline(always)]
+    pub fn shard_of(&self, key: &[u8], shard_count: u32) -> u32 {
+        spread(self.partial_hash(key).unwrap_or_else(|| KeyHash::of(key).0), shard_count)
     }
 
     /// The hash of the length and the learned words, if there are any and `key` has them all.
@@ -59,4 +63,10 @@ impl Routing {
         }
         Some(state)
     }
+}
+
+/// The remix makes the shard independent of the hash's high bits, which pick the slot.
+#[inline(always)]
+fn spread(hash: u64, shard_count: u32) -> u32 {
+    scale(fold(hash ^ SEED, MULTIPLIER), shard_count.into()) as u32
 }

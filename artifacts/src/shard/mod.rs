@@ -25,7 +25,7 @@ pub use directory::Directory;
 pub use layout::{Entry, Layout, Values};
 pub use lookup::Probe;
 pub use meta::Header;
-pub use rows::{KeptEntry, RowSink, SortedRow, SortedRows, VisitRows};
+pub use rows::{KeptEntry, RowSink, RowSummary, SortedRow, SortedRows, VisitRows};
 pub use sink::{MemorySink, ShardSink};
 pub use tag_lines::TagLines;
 pub use write::write_shard;

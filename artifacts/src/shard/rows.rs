@@ -29,6 +29,65 @@ pub trait SortedRows {
             |row| sink.row(row),
         )
     }
+
+    /// What they have in common, if that is known without a pass. It may cover some more rows.
+    fn summary(&self) -> Option<RowSummary> {
+        None
+    }
+}
+
+/// What some rows have in common.
+#[derive(Clone, Copy, Default)]
+pub struct RowSummary {
+    has_nulls: bool,
+    pub(super) key_sizes: Sizes,
+    pub(super) body_sizes: Sizes,
+}
+
+impl RowSummary {
+    /// Adds a row, whose value is `nulls` and then `body`.
+    #[inline(always)]
+    pub fn observe(&mut self, key: &[u8], nulls: &[u8], body: &[u8]) {
+        self.has_nulls |= match nulls {
+            [byte] => *byte != 0,
+            _ => nulls.iter().fold(0, |any, &byte| any | byte) != 0,
+        };
+        self.key_sizes.observe(key);
+        self.body_sizes.observe(body);
+    }
+
+    pub(super) fn has_nulls(&self) -> bool {
+        self.has_nulls
+    }
+
+    pub(super) fn keys_vary(&self) -> bool {
+        self.key_sizes.one_size().is_none()
+    }
+
+    pub(super) fn values_vary(&self) -> bool {
+        self.body_sizes.one_size().is_none()
+    }
+}
+
+/// The least and the greatest of some sizes.
+#[derive(Clone, Copy)]
+pub(super) struct Sizes(usize, usize);
+
+impl Default for Sizes {
+    fn default() -> Self {
+        Self(usize::MAX, 0)
+    }
+}
+
+impl Sizes {
+    #[inline(always)]
+    fn observe(&mut self, bytes: &[u8]) {
+        *self = Self(self.0.min(bytes.len()), self.1.max(bytes.len()));
+    }
+
+    pub(super) fn one_size(self) -> Option<u32> {
+        (self.0 == self.1).then_some(self.0 as u32)
+    }
 }
 
 /// An entry that passes from an earlier shard into a new one.

@@ -4,8 +4,7 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
-use keyship_artifacts::KeyHash;
+use anyhow::{Context, Result};
 use keyship_artifacts::hash::scale;
 use keyship_artifacts::routing::{self, Routing};
 
@@ -62,15 +61,9 @@ fn in_process(bench: &Bench, tables: &mut Tables, workload: &Workload) -> Result
     let probes = Probes::of(workload, (0..count).map(|step| step * workload.rows / count));
     let keys: Vec<_> = (0..count).map(|position| probes.at(position).key).collect();
     let sample: Vec<_> =
-        keys.iter().copied().step_by(count.div_ceil(routing::sample_size(SHARDS))).collect();
+        keys.iter().copied().step_by(count.div_ceil(routing::sample_size(SHARDS, count as u64))).collect();
     let (learned, full) = (routing::learn(&sample, SHARDS).0, Routing::default());
-    // A reader has the full hash anyway. Routing alone needs it only where the words are lacking.
-    let route_learned = |key: &[u8]| {
-        let has_words = learned.words.last().is_some_and(|&last| key.len() >= last as usize + 8);
-        learned.shard(key, if has_words { KeyHash(0) } else { KeyHash::of(key) }, SHARDS)
-    };
-    let agrees = |key: &&[u8]| route_learned(key) == learned.shard(key, KeyHash::of(key), SHARDS);
-    ensure!(keys.iter().all(agrees), "the timed routing is not the product's");
+    let route_learned = |key: &[u8]| learned.shard_of(key, SHARDS);
 
     let mut trial = Trial {
         tables,
@@ -81,7 +74,7 @@ fn in_process(bench: &Bench, tables: &mut Tables, workload: &Workload) -> Result
     };
     for round in 0..bench.rounds() {
         trial.measure("learned", Role::Ours, round, route_learned);
-        trial.measure("xxh3", Role::Peer, round, |key| full.shard(key, KeyHash::of(key), SHARDS));
+        trial.measure("xxh3", Role::Peer, round, |key| full.shard_of(key, SHARDS));
         #[cfg(target_arch = "x86_64")]
         if is_x86_feature_detected!("sse4.2") {
             // SAFETY: the processor has the instruction.

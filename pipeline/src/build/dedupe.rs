@@ -1,6 +1,6 @@
 //! Applies `--on-duplicate` to sorted rows.
 
-use keyship_artifacts::shard::{SortedRow, SortedRows, TableCodec};
+use keyship_artifacts::shard::{RowSummary, SortedRow, SortedRows, TableCodec};
 use keyship_artifacts::text::describe_key;
 use keyship_artifacts::{Error, Result};
 use keyship_input::{Input, Origin};
@@ -38,6 +38,10 @@ impl SortedRows for Deduped<'_> {
                 _ => Ok(true),
             },
         )
+    }
+
+    fn summary(&self) -> Option<RowSummary> {
+        Some(self.sorted.summary)
     }
 }
 

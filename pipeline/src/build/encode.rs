@@ -11,26 +11,56 @@ use super::links::Link;
 use crate::Monitor;
 use crate::dataflow::{HostContext, Outbox};
 
-/// This host's share of the splits. Each worker takes the next when it is free.
+/// A smaller part of a split is not worth a reader of its own.
+const LEAST_PART_BYTES: u64 = 8 << 20;
+
+/// The splits that this host reads.
+pub(crate) fn own_share(input: &Input, host: &HostContext) -> Vec<usize> {
+    // Neighbours go to one host, since a split of CSV may need a look at those before it.
+    let weight = |split| u128::from(input.split_bytes(split).max(1));
+    let (total, mut before) = ((0..input.split_count()).map(weight).sum::<u128>(), 0);
+    let is_mine = |&split: &usize| {
+        let middle = before + weight(split) / 2;
+        before += weight(split);
+        middle * host.host_count as u128 / total == host.index as u128
+    };
+    (0..input.split_count()).filter(is_mine).collect()
+}
+
+/// This host's share of the splits. Each worker takes the next part when it is free.
 pub(crate) struct Splits {
-    share: Vec<usize>,
+    parts: Vec<SplitPart>,
     bytes: u64,
     taken: AtomicUsize,
+    /// How many workers have come to read.
+    readers: AtomicUsize,
+}
+
+/// The `nth` of `count` equal parts of a split.
+struct SplitPart {
+    split: usize,
+    nth: u64,
+    count: u64,
+    bytes: u64,
 }
 
 impl Splits {
+    /// A split is cut where it is so much of what is left that workers would idle beside it.
     pub(crate) fn new(input: &Input, host: &HostContext) -> Self {
-        // Neighbours go to one host, since a split of CSV may need a look at those before it.
-        let weight = |split| u128::from(input.split_bytes(split).max(1));
-        let (total, mut before) = ((0..input.split_count()).map(weight).sum::<u128>(), 0);
-        let is_mine = |&split: &usize| {
-            let middle = before + weight(split) / 2;
-            before += weight(split);
-            middle * host.host_count as u128 / total == host.index as u128
-        };
-        let share: Vec<usize> = (0..input.split_count()).filter(is_mine).collect();
-        let bytes = share.iter().map(|&split| input.split_bytes(split)).sum();
-        Self { share, bytes, taken: AtomicUsize::new(0) }
+        let share = own_share(input, host);
+        let bytes =
+            share.iter().map(|&split| input.split_bytes(split)).fold(0, u64::saturating_add);
+        let readers = host.resources.workers.min(input.most_readers());
+        let (mut parts, mut left) = (Vec::new(), bytes);
+        for split in share {
+            let size = input.split_bytes(split);
+            let wanted = (size as f64 * readers as f64 / left.max(size) as f64).round() as u64;
+            let count = wanted.min(size / LEAST_PART_BYTES).min(input.most_parts(split)).max(1);
+            let bytes = |nth| size / count + u64::from(nth < size % count);
+            parts.extend((0..count).map(|nth| SplitPart { split, nth, count, bytes: bytes(nth) }));
+            left = left.saturating_sub(size);
+        }
+        Self { parts, bytes, taken: AtomicUsize::new(0), readers: AtomicUsize::new(0) }
     }
 
     pub(crate) fn bytes(&self) -> u64 {
@@ -40,22 +70,29 @@ impl Splits {
     /// Lets the splits be taken again, once no worker is reading.
     pub(crate) fn rewind(&self) {
         self.taken.store(0, Relaxed);
+        self.readers.store(0, Relaxed);
     }
 
-    /// Visits the blocks of splits until none is left.
+    /// Visits the blocks of splits until none is left, unless there is no memory for one more
+    /// reader. A block may be empty.
     pub(crate) fn for_each_block(
         &self,
         input: &Input,
         monitor: &Monitor,
         mut visit: impl FnMut(&Block) -> Result<()>,
     ) -> Result<()> {
+        if self.readers.fetch_add(1, Relaxed) >= input.most_readers() {
+            return Ok(());
+        }
         let mut block = Block::default();
-        while let Some(&split) = self.share.get(self.taken.fetch_add(1, Relaxed)) {
-            let mut reader = input.read(split)?;
+        while let Some(part) = self.parts.get(self.taken.fetch_add(1, Relaxed)) {
+            let (mut reader, mut reported) = (input.read(part.split, part.nth, part.count)?, 0);
             while reader.next(&mut block)? {
                 visit(&block)?;
+                let done = ((part.bytes as f64 * reader.share_done()) as u64).min(part.bytes);
+                monitor.advance(done - std::mem::replace(&mut reported, done));
             }
-            monitor.advance(input.split_bytes(split));
+            monitor.advance(part.bytes - reported);
         }
         Ok(())
     }
@@ -86,6 +123,9 @@ impl<'a> Encoder<'a> {
 
     /// Sends every row of `block`, ordered by its origin xor `flip`.
     pub(crate) fn send(&mut self, block: &Block, flip: u64, outbox: &mut Outbox<'_>) -> Result<()> {
+        if block.rows() == 0 {
+            return outbox.flush();
+        }
         (0..block.rows()).try_for_each(|row| {
             self.send_row(block, row, block.origin(row).0 ^ flip, &[], true, outbox)
         })

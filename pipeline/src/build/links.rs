@@ -48,13 +48,8 @@ fn is_integer(data_type: &DataType) -> bool {
 }
 
 impl Link {
-    /// Links the column at `column`, which the input has as `input`, to the newest version at `location`.
-    pub(super) fn open(
-        location: &str,
-        column: usize,
-        input: &Column,
-        scratch: &Path,
-    ) -> Result<Self> {
+    /// The newest version at `location`, if it can be linked to.
+    pub(super) fn find(location: &str) -> Result<(Store, Manifest)> {
         let store = Store::open(location)?;
         let mut manifest = block_on(store.published(None))?.manifest;
         manifest.indexes.clear();
@@ -65,7 +60,7 @@ impl Link {
         } else if levels(&manifest) >= MOST_LEVELS {
             "its links lead through too many tables, as when two link to each other; break the chain"
         } else {
-            return Self::to(store, manifest, column, input, scratch);
+            return Ok((store, manifest));
         };
         Err(Error::call(format_args!("{store}: {why}")))
     }

@@ -5,6 +5,7 @@
 //! ```
 
 pub(crate) mod agreement;
+pub(crate) mod budget;
 mod codebook;
 mod dedupe;
 pub(crate) mod encode;

@@ -3,19 +3,17 @@
 //! A new version takes over the shard count and the routing of the one before, unless they no
 //! longer fit. Then unchanged rows stay in their shards, and patches stay small.
 
-use std::path::Path;
-
 use keyship_artifacts::manifest::{Attachment, IndexCoding, MAX_SHARDS, Manifest, Plan};
 use keyship_artifacts::routing::{self, Evidence, Routing};
 use keyship_artifacts::schema::Column;
 use keyship_artifacts::text::nearest;
-use keyship_artifacts::{Error, KeyHash, Result};
+use keyship_artifacts::{Error, Result};
 use keyship_input::Input;
-use keyship_store::Published;
+use keyship_store::{Published, Store};
 
 use super::codebook::CodebookDraft;
 use super::links::Link;
-use super::sample;
+use super::{budget, sample};
 use crate::dataflow::HostContext;
 use crate::options::{self, BuildOptions, Index, LayoutOptions, OnDuplicate};
 use crate::publish::Publisher;
@@ -27,6 +25,8 @@ const MOST_SMALL_SHARDS: u64 = 16;
 const LARGE_SHARD_BYTES: u64 = 256 << 20;
 /// A shard count is kept until the input would get this many times more.
 const SHARD_COUNT_SLACK: u32 = 4;
+/// Text does not count its rows. Taking them to be long keeps a sample on the small side.
+const LONG_LINE_BYTES: u64 = 256;
 
 /// Refuses what is wrong whatever the input, and returns the table's location.
 pub(super) fn check_options(options: &BuildOptions, has_stream: bool) -> Result<&str> {
@@ -78,7 +78,10 @@ impl BuildSetup {
             keyless: layout.keyless,
             codebook: None,
         };
-        let links = open_links(&layout.link, &mut plan, &host.resources.scratch)?;
+        let linked = find_links(&layout.link, &plan)?;
+        let linked_bytes = linked.iter().map(|(_, _, manifest)| budget::mapped_bytes(manifest));
+        budget::divide(host, input, linked_bytes.fold(0, u64::saturating_add))?;
+        let links = open_links(linked, &mut plan, host)?;
         let also_by = indexed_columns(&layout.also_by, &plan, &links)?;
         plan.check()
             .map_err(|cause| Error::call(format_args!("the table cannot be built: {cause}")))?;
@@ -135,14 +138,19 @@ fn choose_routing(
     {
         return Ok(full);
     }
-    let sample = sample::keys(input, plan, routing::sample_size(plan.shard_count))?;
+    let rows = input.counted_rows().unwrap_or(input.bytes() / LONG_LINE_BYTES);
+    let key_bytes: Option<usize> = plan.key_columns().map(|key| key.data_type.width()).sum();
+    if key_bytes.is_some_and(|bytes| routing::is_too_short(bytes, rows)) {
+        return Ok((Routing::default(), None));
+    }
+    let sample = sample::keys(input, plan, routing::sample_size(plan.shard_count, rows))?;
     let mut keys = sample.to_vec();
     if let Some(learned) = inherited.filter(|(routing, _)| !routing.words.is_empty()) {
         keys.sort_unstable();
         keys.dedup();
         let mut counts = vec![0; plan.shard_count as usize];
         for key in &keys {
-            counts[learned.0.shard(key, KeyHash::of(key), plan.shard_count) as usize] += 1;
+            counts[learned.0.shard_of(key, plan.shard_count) as usize] += 1;
         }
         if !routing::is_skewed(&counts) {
             return Ok(learned);
@@ -163,9 +171,11 @@ fn position(columns: &[Column], name: &str, flag: &str) -> Result<usize> {
     })
 }
 
-/// Opens the linked tables, and gives their columns the types that they are stored as.
-fn open_links(flags: &[String], plan: &mut Plan, scratch: &Path) -> Result<Vec<Link>> {
-    let mut links: Vec<Link> = Vec::new();
+/// A linked column's position, and the table that it links to.
+type LinkedTable = (usize, Store, Manifest);
+
+fn find_links(flags: &[String], plan: &Plan) -> Result<Vec<LinkedTable>> {
+    let mut links: Vec<LinkedTable> = Vec::new();
     for flag in flags {
         let refuse = |why: &str| Error::call(format_args!("--link {flag}: {why}"));
         let (name, location) =
@@ -174,16 +184,26 @@ fn open_links(flags: &[String], plan: &mut Plan, scratch: &Path) -> Result<Vec<L
         if plan.key.contains(&column) {
             return Err(refuse("a column of the key cannot be a link; link a value column"));
         }
-        if links.iter().any(|link| link.column == column) {
+        if links.iter().any(|link| link.0 == column) {
             return Err(refuse("the column is linked twice; keep one"));
         }
-        let link = Link::open(location, column, &plan.columns[column], scratch);
-        let link = link.map_err(|error| error.at(format_args!("--link {name}")))?;
-        plan.columns[column].data_type = link.stored_type();
-        links.push(link);
+        let found = Link::find(location).map_err(|error| error.at(format_args!("--link {name}")));
+        links.push(found.map(|(store, manifest)| (column, store, manifest))?);
     }
-    links.sort_by_key(|link| link.column);
+    links.sort_by_key(|link| link.0);
     Ok(links)
+}
+
+/// Opens the linked tables, and gives their columns the types that they are stored as.
+fn open_links(linked: Vec<LinkedTable>, plan: &mut Plan, host: &HostContext) -> Result<Vec<Link>> {
+    let open = |(at, store, manifest): LinkedTable| {
+        let column = &mut plan.columns[at];
+        let link = Link::to(store, manifest, at, column, &host.resources.scratch);
+        let link = link.map_err(|error| error.at(format_args!("--link {}", column.name)))?;
+        column.data_type = link.stored_type();
+        Ok(link)
+    };
+    linked.into_iter().map(open).collect()
 }
 
 fn indexed_columns(names: &[String], plan: &Plan, links: &[Link]) -> Result<Vec<usize>> {

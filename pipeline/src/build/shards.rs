@@ -5,7 +5,8 @@ use std::sync::Arc;
 use keyship_artifacts::manifest::ShardInfo;
 use keyship_artifacts::patch::Cursor;
 use keyship_artifacts::shard::{
-    Directory, KeptEntry, RowSink, SortedRow, SortedRows, TableCodec, VisitRows, write_shard,
+    Directory, KeptEntry, RowSink, RowSummary, SortedRow, SortedRows, TableCodec, VisitRows,
+    write_shard,
 };
 use keyship_artifacts::text::describe_key;
 use keyship_artifacts::{Error, KeyHash, Result};
@@ -49,7 +50,10 @@ pub(crate) fn write_and_map(
     host.check()?;
     let dir = publisher.stage()?;
     let mut sampled = SampledRows { rows, host, sample: Vec::new() };
-    let info = write_shard(codec, number, &mut sampled, &mut FolderSink::new(dir.path()))?;
+    // Files on their way to a bucket need never reach the disk.
+    let mut files = FolderSink::new(dir.path(), publisher.store().local_dir().is_some());
+    let info = write_shard(codec, number, &mut sampled, &mut files)?;
+    drop(files);
     let shard = MappedShard::open(Arc::clone(codec), number, &info, dir.path(), Access::Paged)?;
     sampled.sample.iter().try_for_each(|(key, value)| read_back(&shard, key, value))?;
     publisher.put_shard(StagedShard { dir, info: info.clone() })?;
@@ -73,6 +77,10 @@ impl<R: SortedRows> SortedRows for SampledRows<'_, R> {
         let Self { rows, host, sample } = self;
         sample.clear();
         rows.pour(&mut Sampler { sink, host, sample, seen: 0, next_sample: 0, next_stop: 0 })
+    }
+
+    fn summary(&self) -> Option<RowSummary> {
+        self.rows.summary()
     }
 }
 

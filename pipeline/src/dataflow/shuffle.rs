@@ -1,6 +1,7 @@
 //! Routes rows to the workers that own their shards, and into those workers' sorters.
 
 use keyship_artifacts::manifest::{MAX_ROW_BYTES, Plan};
+use keyship_artifacts::row::RowShape;
 use keyship_artifacts::{KeyHash, Result};
 
 use super::Worker;
@@ -52,7 +53,8 @@ impl Outbox<'_> {
         Ok(true)
     }
 
-    fn flush(&mut self) -> Result<()> {
+    /// Ends the round. A worker with no rows to send calls this too, or the others wait for it.
+    pub(crate) fn flush(&mut self) -> Result<()> {
         (self.send)(&mut self.batches)
     }
 }
@@ -65,7 +67,8 @@ pub(crate) fn shuffle(
 ) -> Result<Sorter> {
     let (peers, resources) = (worker.peers(), &worker.host.resources);
     let budget = resources.sorter_bytes();
-    let mut sorter = Sorter::new(budget, &resources.scratch, plan.shard_count, peers);
+    let mut sorter = Sorter::new(budget, &resources.scratch, plan.shard_count, peers)
+        .with_null_bytes(RowShape::new(plan).value.null_bytes);
     route(worker, plan, produce, |batch| sorter.add(batch))?;
     sorter.seal()?;
     Ok(sorter)

@@ -17,7 +17,7 @@ use keyship_artifacts::manifest::MAX_SHARDS;
 pub use cluster::ClusterOptions;
 pub(crate) use cluster::{HostList, SECRET, is_loopback};
 pub use keyship_input::{DateOrder, DecimalMark, Escape, Format, InputOptions};
-pub(crate) use resources::Resources;
+pub(crate) use resources::{READER_OVERHEAD, Resources};
 pub(crate) use size::{Size, parse_size};
 pub(crate) use time::parse_time;
 pub use update::{ChangeFormat, UpdateOptions};

@@ -10,6 +10,7 @@ mod runs;
 
 use std::path::{Path, PathBuf};
 
+use keyship_artifacts::shard::RowSummary;
 use keyship_artifacts::{KeyHash, Result};
 
 use crate::batch::{Batch, Record, RecordHead};
@@ -28,14 +29,29 @@ pub(crate) struct Sorter {
     scratch: PathBuf,
     /// The number of workers. Shard `n` has the index `n / peers` among this worker's own.
     peers: usize,
-    /// For each own shard, its rows and their bytes.
-    totals: Vec<(u64, u64)>,
+    /// How many bytes at the start of a value mark its nulls.
+    null_bytes: usize,
+    /// For each own shard.
+    totals: Vec<ShardTotals>,
+}
+
+#[derive(Clone, Default)]
+struct ShardTotals {
+    rows: u64,
+    bytes: u64,
+    summary: RowSummary,
 }
 
 impl Sorter {
     pub(crate) fn new(budget: usize, scratch: &Path, shard_count: u32, peers: usize) -> Self {
-        let totals = vec![(0, 0); (shard_count as usize).div_ceil(peers)];
-        Self { arena: None, spill: None, budget, scratch: scratch.to_owned(), peers, totals }
+        let totals = vec![ShardTotals::default(); (shard_count as usize).div_ceil(peers)];
+        let scratch = scratch.to_owned();
+        Self { arena: None, spill: None, budget, scratch, peers, null_bytes: 0, totals }
+    }
+
+    /// Lets [`Sorted::summary`] tell of nulls, which this many bytes of each value mark.
+    pub(crate) fn with_null_bytes(self, null_bytes: usize) -> Self {
+        Self { null_bytes, ..self }
     }
 
     pub(crate) fn add(&mut self, batch: &Batch) -> Result<()> {
@@ -47,8 +63,11 @@ impl Sorter {
             while !self.arena.as_mut().is_some_and(|arena| arena.add(own, head, record)) {
                 self.make_room(record.len())?;
             }
-            let (rows, bytes) = &mut self.totals[own];
-            (*rows, *bytes) = (*rows + 1, *bytes + (record.len() - Record::HEADER_BYTES) as u64);
+            let (Record { key, value, .. }, totals) = (Record::read(record), &mut self.totals[own]);
+            let (nulls, body) = value.split_at(self.null_bytes.min(value.len()));
+            totals.summary.observe(key, nulls, body);
+            totals.rows += 1;
+            totals.bytes += (key.len() + value.len()) as u64;
         }
         Ok(())
     }
@@ -88,33 +107,38 @@ impl Sorter {
     }
 
     /// Frees the rows of `shard`, which are not needed again. The files that are being written
-    /// then take the same memory, and the job needs no room for both.
+    /// then take the same memory and disk, and the job needs no room for both.
     pub(crate) fn release(&mut self, shard: u32) {
         self.arena.iter_mut().for_each(|arena| arena.release(shard as usize / self.peers));
+        self.spill.iter_mut().for_each(|spill| spill.release(shard as usize / self.peers));
     }
 
     /// The rows of `shard`, repeats included.
     pub(crate) fn rows(&self, shard: u32) -> u64 {
-        self.totals[shard as usize / self.peers].0
+        self.totals[shard as usize / self.peers].rows
     }
 
     /// The bytes of their keys and values.
     pub(crate) fn bytes(&self, shard: u32) -> u64 {
-        self.totals[shard as usize / self.peers].1
+        self.totals[shard as usize / self.peers].bytes
     }
 
     /// The rows of `shard`, in order.
     pub(crate) fn sorted(&mut self, shard: u32) -> Result<Sorted<'_>> {
         let own = shard as usize / self.peers;
-        Ok(Sorted(match &mut self.spill {
+        let storage = match &mut self.spill {
             Some(spill) => SortedStorage::Spilled(spill.merge(own, self.budget)?),
             None => SortedStorage::InMemory(self.arena.as_ref(), own),
-        }))
+        };
+        Ok(Sorted { storage, summary: self.totals[own].summary })
     }
 }
 
 /// The sorted rows of one shard.
-pub(crate) struct Sorted<'a>(SortedStorage<'a>);
+pub(crate) struct Sorted<'a> {
+    storage: SortedStorage<'a>,
+    pub(crate) summary: RowSummary,
+}
 
 enum SortedStorage<'a> {
     InMemory(Option<&'a Arena>, usize),
@@ -137,7 +161,7 @@ impl Sorted<'_> {
         &self,
         mut visit: impl FnMut(SortedRecord<'_>) -> Result<bool>,
     ) -> Result<()> {
-        match &self.0 {
+        match &self.storage {
             SortedStorage::InMemory(None, _) => Ok(()),
             SortedStorage::InMemory(Some(arena), own) => {
                 let mut first: Option<(KeyHash, Record<'_>)> = None;

@@ -63,6 +63,19 @@ impl Spill {
         Ok(())
     }
 
+    /// Forgets the runs of a shard. Where the file system can, it gets their space back, and those
+    /// that are still in its cache are never written.
+    pub(super) fn release(&mut self, own: usize) {
+        for run in std::mem::take(&mut self.runs[own]) {
+            #[cfg(target_os = "linux")]
+            if run.end - run.start >= WRITE_BYTES as u64 {
+                use rustix::fs::{FallocateFlags, fallocate};
+                let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+                fallocate(&self.file, punch, run.start, run.end - run.start).ok();
+            }
+        }
+    }
+
     /// The runs of a shard, first merged down to as many as can be read at once in `budget`.
     pub(super) fn merge(&mut self, own: usize, budget: usize) -> Result<Merge<'_>> {
         let fan_in = (budget / self.largest_row.max(LEAST_READ_BYTES)).max(2);

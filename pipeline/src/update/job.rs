@@ -12,6 +12,7 @@ use keyship_store::folder::Access;
 use super::merge::MergedRows;
 use super::net::{LARGEST_EPOCH_BYTES, NetChanges};
 use super::read::{ChangeFiles, ChangeSender};
+use crate::build::budget;
 use crate::build::encode::{Encoder, Splits};
 use crate::build::links::Link;
 use crate::build::shards::{self, WrittenShard};
@@ -41,6 +42,7 @@ impl UpdateAttempt<'_> {
     pub(super) fn run(self, host: &HostContext) -> Result<Committed> {
         let (store, scratch) = (self.publisher.store(), &host.resources.scratch);
         let (table, columns) = (&self.base.manifest, self.files.input.columns());
+        budget::divide_for_update(host, &self.files.input, table)?;
         let links = table.links.iter().map(|link| {
             Link::to(
                 store.clone(),

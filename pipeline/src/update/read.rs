@@ -171,6 +171,9 @@ pub(super) struct ChangeSender<'a> {
 
 impl ChangeSender<'_> {
     pub(super) fn send(&mut self, block: &Block, outbox: &mut Outbox<'_>) -> Result<()> {
+        if block.rows() == 0 {
+            return outbox.flush();
+        }
         // A block's rows are of one file.
         let mut is_whole = false;
         for row in 0..block.rows() {

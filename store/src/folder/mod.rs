@@ -10,6 +10,7 @@ mod sink;
 mod subset;
 pub mod tag_lines;
 mod versions;
+mod write_back;
 
 pub use map::Access;
 pub use shard::{MappedShard, load_codec};

@@ -39,7 +39,7 @@ pub fn apply(
     }
     let open = || Ok((old.cursor()?, open(patch, patch.display().to_string())?.1));
     let mut rows = Patched { open, list: codec.plan.list };
-    let made = write_shard(codec, number, &mut rows, &mut FolderSink::new(folder));
+    let made = write_shard(codec, number, &mut rows, &mut FolderSink::new(folder, true));
     old.release();
     let made = made?;
     if made.id() != header.to {

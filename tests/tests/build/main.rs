@@ -2,5 +2,6 @@
 
 mod combinations;
 mod limits;
+mod memory;
 mod rows;
 mod size_options;

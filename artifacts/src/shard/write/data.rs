@@ -129,7 +129,7 @@ impl<S: ShardSink> RowSink for DataWriter<'_, S> {
             let parts =
                 value.and_then(|value| value.split_at_checked(directory.framing.null_bytes));
             let (nulls, body) = parts.ok_or_else(|| directory.malformed())?;
-            encoder.seen.observe((entry.key, nulls, body));
+            encoder.seen.observe(entry.key, nulls, body);
             let pushed = entries.push(hash, nth > 0, (entry.key, nulls, body));
             let written = pushed.and_then(|()| entries.data.write_pieces(*sink));
             written.map_err(|error| sink.describe(&error))?;

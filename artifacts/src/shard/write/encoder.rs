@@ -4,7 +4,7 @@ use super::malformed;
 use crate::Result;
 use crate::compress::{FieldCoding, Packer};
 use crate::hash::signature;
-use crate::shard::{Layout, SortedRow, TableCodec};
+use crate::shard::{Layout, RowSummary, SortedRow, TableCodec};
 
 /// The stored key, the nulls, and the rest of the stored value.
 pub(super) type Stored<'a> = (&'a [u8], &'a [u8], &'a [u8]);
@@ -14,13 +14,12 @@ pub(super) struct RowEncoder<'a> {
     packer: Option<Packer<'a>>,
     key: Vec<u8>,
     body: Vec<u8>,
-    pub(super) seen: Seen,
+    pub(super) seen: RowSummary,
 }
 
 impl<'a> RowEncoder<'a> {
     pub(super) fn new(codec: &'a TableCodec, codings: &'a [FieldCoding]) -> Self {
-        let (packer, none) = (codec.packer(codings), Sizes(usize::MAX, 0));
-        let seen = Seen { has_nulls: false, key_sizes: none, body_sizes: none };
+        let (packer, seen) = (codec.packer(codings), RowSummary::default());
         Self { codec, packer, key: Vec::new(), body: Vec::new(), seen }
     }
 
@@ -46,49 +45,16 @@ impl<'a> RowEncoder<'a> {
             packer.pack(&shape.value, nulls, body, &mut self.body).ok_or_else(malformed)?;
             body = &self.body;
         }
-        self.seen.observe((key, nulls, body));
+        self.seen.observe(key, nulls, body);
         Ok((key, nulls, body))
     }
 
     pub(super) fn observed(&self) -> Layout {
         Layout {
-            has_nulls: self.seen.has_nulls,
+            has_nulls: self.seen.has_nulls(),
             key_bytes: self.seen.key_sizes.one_size(),
             value_bytes: self.seen.body_sizes.one_size(),
             codings: self.packer.map(|packer| packer.codings.to_vec()).unwrap_or_default(),
         }
-    }
-}
-
-pub(super) struct Seen {
-    has_nulls: bool,
-    key_sizes: Sizes,
-    body_sizes: Sizes,
-}
-
-impl Seen {
-    #[inline(always)]
-    pub(super) fn observe(&mut self, (key, nulls, body): Stored<'_>) {
-        self.has_nulls |= match nulls {
-            [byte] => *byte != 0,
-            _ => nulls.iter().any(|&byte| byte != 0),
-        };
-        self.key_sizes.observe(key);
-        self.body_sizes.observe(body);
-    }
-}
-
-/// The least and the greatest of some sizes.
-#[derive(Clone, Copy)]
-struct Sizes(usize, usize);
-
-impl Sizes {
-    #[inline(always)]
-    fn observe(&mut self, bytes: &[u8]) {
-        *self = Self(self.0.min(bytes.len()), self.1.max(bytes.len()));
-    }
-
-    fn one_size(self) -> Option<u32> {
-        (self.0 == self.1).then_some(self.0 as u32)
     }
 }

@@ -1,7 +1,7 @@
 //! Turns sorted rows into the four files of a shard, in memory that does not grow with it.
 //!
-//! The bytes depend on the codec and the rows alone. The [`Layout`] is guessed first; in the
-//! rare case that a later row does not fit it, the data is written again.
+//! The bytes depend on the codec and the rows alone. The [`Layout`] is foretold; in the
+//! rare case that the rows turn out to have another, the data is written again.
 
 mod data;
 mod encoder;

@@ -13,7 +13,7 @@ use crate::formats::unpack::most_unpacked;
 
 /// The length of a buffer that was left as it is.
 const NOT_PACKED: i64 = -1;
-const ALIGNMENT: usize = 64;
+pub(super) const ALIGNMENT: usize = 64;
 
 /// A message's header and body.
 type Unpacked = (Vec<u8>, Vec<u8>);

@@ -29,6 +29,12 @@ pub(super) struct Message {
     pub(super) body: Range<u64>,
 }
 
+impl Message {
+    pub(super) fn body_bytes(&self) -> u64 {
+        self.body.end - self.body.start
+    }
+}
+
 pub(super) struct Dictionary {
     pub(super) message: Message,
     pub(super) id: i64,
@@ -42,6 +48,7 @@ pub(super) struct Batch {
     pub(super) rows: Range<u64>,
     /// How many dictionaries come before it.
     pub(super) dictionaries: usize,
+    pub(super) is_packed: bool,
 }
 
 #[derive(Default)]
@@ -152,7 +159,9 @@ impl Contents {
         let rows = self.rows()
             ..last.ok_or_else(|| GUARD.damaged(name, "a message is no batch of rows"))?;
         if !rows.is_empty() {
-            self.batches.push(Batch { message, rows, dictionaries: self.dictionaries.len() });
+            let is_packed = flat.header_as_record_batch().and_then(|it| it.compression()).is_some();
+            let dictionaries = self.dictionaries.len();
+            self.batches.push(Batch { message, rows, dictionaries, is_packed });
         }
         Ok(end)
     }

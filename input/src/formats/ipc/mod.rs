@@ -1,5 +1,6 @@
 //! Arrow's IPC files, which Feather files are, and its streams: a few whole batches a split.
 
+mod buffers;
 mod compression;
 mod messages;
 
@@ -20,6 +21,7 @@ use crate::decoder::{
     BlockReader, CellSource, Decoder, Extent, FileSchema, ReadRequest, Split, describe_row,
 };
 use crate::file_bytes::{Cursor, FileBytes};
+use buffers::{Buffers, HIGH_RATIO};
 use messages::{Batch, Contents, Message};
 
 const GUARD: Guard = Guard("Arrow");
@@ -28,6 +30,8 @@ const FILE_MAGIC: &[u8] = b"ARROW1";
 const MARKER: [u8; 4] = [0xff; 4];
 /// Batches that start in the same stretch of this many bytes share a split.
 const SPLIT_BYTES: u64 = 8 << 20;
+/// A batch of up to this size comes in one read, with the columns that are not wanted.
+const READ_WHOLE_BYTES: u64 = 1 << 20;
 
 pub(super) fn is_arrow(head: &[u8]) -> bool {
     head.strip_prefix(FILE_MAGIC).is_some_and(|rest| rest.starts_with(&[0]))
@@ -61,12 +65,20 @@ impl Decoder for IpcFile {
 
     fn splits(&self, sources: &[CellSource]) -> Vec<Split> {
         let (wanted, all) = (self.columns.stored_fields(sources).len(), self.schema.fields().len());
+        let width = |field: usize| self.schema.field(field).data_type().primitive_width();
+        let fixed: usize = self.columns.stored_fields(sources).into_iter().filter_map(width).sum();
+        let held = |batch: &Batch| {
+            let (stored, rows) = (batch.message.body_bytes(), batch.rows.end - batch.rows.start);
+            let unpacked = stored.saturating_mul(HIGH_RATIO).max(rows.saturating_mul(fixed as u64));
+            if batch.is_packed { stored.saturating_add(unpacked) } else { stored }
+        };
         let stretch = |batch: &Batch| batch.message.body.start / SPLIT_BYTES;
         let split = |(index, batches): (usize, &[Batch])| {
-            let bytes: u64 =
-                batches.iter().map(|batch| batch.message.body.end - batch.message.body.start).sum();
+            let bytes: u64 = batches.iter().map(|batch| batch.message.body_bytes()).sum();
             let range = batches[0].rows.start..batches[batches.len() - 1].rows.end;
-            Split { index, range, bytes: bytes.div_ceil(all.max(1) as u64) * wanted as u64 }
+            let bytes = bytes.div_ceil(all.max(1) as u64) * wanted as u64;
+            let memory = batches.iter().map(held).max().unwrap_or(0);
+            Split { index, range, bytes, memory, column_memory: memory, is_divisible: false }
         };
         self.contents
             .batches
@@ -74,6 +86,23 @@ impl Decoder for IpcFile {
             .enumerate()
             .map(split)
             .collect()
+    }
+
+    fn column_memory(&self, split: &Split, sources: &[CellSource]) -> Result<Vec<u64>> {
+        let (batches, mut cursor) = (&self.contents.batches, self.file.open(0)?);
+        let first = batches.partition_point(|batch| batch.rows.end <= split.range.start);
+        let own = batches[first..].iter().take_while(|batch| batch.rows.start < split.range.end);
+        let largest = own.map(|batch| &batch.message).max_by_key(|message| message.body_bytes());
+        let Some(message) = largest else { return Ok(Vec::new()) };
+        let header = cursor.bytes(message.header.clone())?;
+        let Some(buffers) = Buffers::of(&header, message, self.schema.fields()) else {
+            return Ok(Vec::new());
+        };
+        let of_source = |source: &CellSource| match source {
+            CellSource::Field(field) => buffers.memory(*field, &mut cursor),
+            CellSource::Constant(_) => Ok(0),
+        };
+        sources.iter().map(of_source).collect()
     }
 
     fn reader<'a>(
@@ -112,15 +141,24 @@ struct IpcReader<'a> {
 }
 
 impl IpcReader<'_> {
-    /// The header and the body of `message`, unpacked.
+    /// The header and the body of `message`, unpacked. A large batch has only the wanted fields.
     fn fetch(&mut self, message: &Message) -> Result<(Vec<u8>, Buffer)> {
-        let name = &*self.ipc.file.name;
-        let header = self.cursor.bytes(message.header.clone())?;
-        let body = self.cursor.bytes(message.body.clone())?;
+        let (name, whole) = (&*self.ipc.file.name, message.body_bytes());
+        let mut header = self.cursor.bytes(message.header.clone())?.to_vec();
+        let fields = self.ipc.schema.fields();
+        let is_worth_it = whole > READ_WHOLE_BYTES && self.fields.len() < fields.len();
+        let part = match is_worth_it.then(|| Buffers::of(&header, message, fields)).flatten() {
+            Some(buffers) => buffers.gather(&self.fields, whole, &mut header, &mut self.cursor)?,
+            None => None,
+        };
+        let body = match part {
+            Some(part) => part.into(),
+            None => self.cursor.bytes(message.body.clone())?,
+        };
         let flat = GUARD.run(name, || arrow_ipc::root_as_message(&header))?;
         match compression::unpack(flat, &body) {
             Ok(Some((header, body))) => Ok((header, Buffer::from_vec(body))),
-            Ok(None) => Ok((header.to_vec(), body.into())),
+            Ok(None) => Ok((header, body.into())),
             Err(error) if error.kind() == io::ErrorKind::QuotaExceeded => {
                 Err(Error::input(format!(
                     "{name}: a batch unpacks to more than the limit against compression bombs; if that is right, write the file without compression"

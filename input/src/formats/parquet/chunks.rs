@@ -14,7 +14,7 @@ use crate::file_bytes::Cursor;
 
 /// What the windows on an object store hold together; each also holds at least a page.
 const REMOTE_BYTES: u64 = 16 << 20;
-const REMOTE_WINDOW: Range<u64> = 64 << 10..8 << 20;
+pub(super) const REMOTE_WINDOW: Range<u64> = 64 << 10..8 << 20;
 /// On a disk, a window only spares small reads of page headers.
 const LOCAL_WINDOW: u64 = 4 << 10;
 

@@ -4,6 +4,7 @@ mod chunks;
 mod footer;
 mod int96;
 mod leaves;
+mod memory;
 mod reader;
 mod thrift;
 
@@ -27,6 +28,8 @@ use reader::ParquetReader;
 const GUARD: Guard = Guard("Parquet");
 /// No real row group has more rows; the bound keeps origins from overflowing.
 const MOST_GROUP_ROWS: u64 = 1 << 40;
+/// About what a column's name and types take, beside the decoder's own copy of the footer.
+const COLUMN_BYTES: usize = 512;
 
 pub(crate) struct ParquetFile {
     file: FileBytes,
@@ -61,6 +64,12 @@ impl ParquetFile {
         Ok(Self { file, fields: columns.asked.clone(), columns, metadata: metadata.into(), groups })
     }
 
+    /// The chunks of a field's leaves in one row group. The index of pandas has none.
+    fn chunks(&self, group: usize, field: usize) -> &[ColumnChunkMetaData] {
+        let leaves = self.columns.spans.get(field).cloned().unwrap_or_default();
+        &self.metadata.row_group(group).columns()[leaves]
+    }
+
     /// The leaf columns that `sources` need, in the file's order.
     fn leaves_of(&self, sources: &[CellSource]) -> Vec<usize> {
         let fields = self.columns.stored_fields(sources);
@@ -78,15 +87,42 @@ impl Decoder for ParquetFile {
     }
 
     fn splits(&self, sources: &[CellSource]) -> Vec<Split> {
-        let leaves = self.leaves_of(sources);
+        let (fields, is_remote) = (self.columns.stored_fields(sources), self.file.is_remote());
         let groups = self.groups.iter().enumerate().filter(|(_, rows)| !rows.is_empty());
         let split = |(index, rows): (usize, &Range<u64>)| {
-            let chunks = leaves.iter().map(|&leaf| self.metadata.row_group(index).column(leaf));
-            let bytes = chunks.map(decoded_bytes).fold(0, u64::saturating_add);
+            // In a bucket, passing over a page takes a request, which is no quicker than reading it.
+            let is_divisible = !is_remote;
+            let mut split = Split { index, range: rows.clone(), is_divisible, ..Split::default() };
+            for &field in &fields {
+                let chunks = self.chunks(index, field).iter();
+                let held = chunks.clone().map(|chunk| memory::by_footer(chunk, is_remote));
+                let held = held.fold(0, u64::saturating_add);
+                split.memory = split.memory.saturating_add(held);
+                split.column_memory = split.column_memory.max(held);
+                split.bytes = chunks.map(decoded_bytes).fold(split.bytes, u64::saturating_add);
+            }
             let most = (rows.end - rows.start).saturating_mul(MAX_ROW_BYTES as u64);
-            Split { index, range: rows.clone(), bytes: bytes.min(most) }
+            Split { bytes: split.bytes.min(most), ..split }
         };
         groups.map(split).collect()
+    }
+
+    fn column_memory(&self, split: &Split, sources: &[CellSource]) -> Result<Vec<u64>> {
+        let (mut cursor, rows) = (self.file.open(0)?, &self.groups[split.index]);
+        let of_source = |source: &CellSource| match source {
+            CellSource::Field(field) => {
+                self.chunks(split.index, *field).iter().try_fold(0_u64, |sum, chunk| {
+                    let held = memory::by_pages(chunk, rows.end - rows.start, &mut cursor)?;
+                    Ok(sum.saturating_add(held))
+                })
+            }
+            CellSource::Constant(_) => Ok(0),
+        };
+        sources.iter().map(of_source).collect()
+    }
+
+    fn footer_memory(&self) -> u64 {
+        (self.metadata.memory_size() + COLUMN_BYTES * self.fields.len()) as u64
     }
 
     fn reader<'a>(

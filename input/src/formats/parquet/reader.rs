@@ -1,4 +1,4 @@
-//! Reads one row group of Parquet into blocks.
+//! Reads a row group of Parquet, or some of its rows, into blocks.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -52,17 +52,17 @@ impl<'a> ParquetReader<'a> {
         let chunks =
             Chunks::new(parquet.file.open(0)?, ranges, largest_page, request.sample.is_some());
 
+        let whole = &parquet.groups[split.index];
         let mut fields = parquet.fields.to_vec();
         for decoded in &decoded {
             let Some(asked) = &decoded.asked else { continue };
-            if request.sample.is_none() {
+            if request.sample.is_none() && split.range.start == whole.start {
                 check_int96(name, asked.name(), &decoded.int96, &chunks, group)
                     .map_err(|e| chunks.explain(e))?;
             }
             fields[decoded.field] = asked.clone();
         }
 
-        let whole = &parquet.groups[split.index];
         let most = request.sample.map_or(u64::MAX, |rows| split.range.start + rows as u64);
         let rows = split.range.start..split.range.end.min(most);
         let row_bytes = (split.bytes / (whole.end - whole.start)).max(1);

@@ -78,6 +78,33 @@ pub(super) fn unpacked_size(header: &[u8]) -> Option<i64> {
     take_signed(&mut { rest })
 }
 
+/// The start of a page's header.
+#[derive(Clone, Copy)]
+pub(super) struct PageSizes {
+    pub(super) is_dictionary: bool,
+    pub(super) unpacked: u64,
+    pub(super) values: u64,
+}
+
+impl PageSizes {
+    /// `None` unless the header starts as every writer's does: with its type, two sizes, perhaps a
+    /// checksum, and a struct whose first field counts the values.
+    pub(super) fn read(mut header: &[u8]) -> Option<Self> {
+        const DICTIONARY_PAGE: u64 = 2;
+        let mut numbers = Vec::new();
+        while header.split_off_first()? & 15 == I32 {
+            numbers.push(take_signed(&mut header)?);
+        }
+        header.split_off_first().filter(|&&field| field == 1 << 4 | I32)?;
+        let count = |number: i64| u32::try_from(number).ok().map(u64::from);
+        Some(Self {
+            is_dictionary: count(*numbers.first()?)? == DICTIONARY_PAGE,
+            unpacked: count(*numbers.get(1)?)?,
+            values: count(take_signed(&mut header)?)?,
+        })
+    }
+}
+
 fn take_signed(bytes: &mut &[u8]) -> Option<i64> {
     varint::take(bytes).map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
 }

@@ -149,7 +149,7 @@ impl Lines {
             let range = self.split(index);
             let bytes =
                 ((range.end - range.start) * wanted as u64).div_ceil(width.max(wanted) as u64);
-            Split { index, range, bytes }
+            Split { index, range, bytes, ..Split::default() }
         };
         (0..self.splits.len()).map(split).collect()
     }

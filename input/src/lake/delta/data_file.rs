@@ -137,6 +137,14 @@ impl Decoder for DeltaFile {
         parquet.reader(split, ReadRequest { view: Some(self), ..request })
     }
 
+    fn column_memory(&self, split: &Split, sources: &[CellSource]) -> Result<Vec<u64>> {
+        self.parquet.as_ref().expect("only a data file has splits").column_memory(split, sources)
+    }
+
+    fn footer_memory(&self) -> u64 {
+        self.parquet.as_ref().map_or(0, ParquetFile::footer_memory)
+    }
+
     fn describe(&self, at: u64) -> String {
         self.parquet
             .as_ref()
