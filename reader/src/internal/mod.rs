@@ -1,5 +1,11 @@
 //! What keyship's other crates need from this one. No part of the public promise.
 
+#[cfg(feature = "remote")]
+mod ranged;
+
+#[cfg(feature = "remote")]
+pub use ranged::RangedReader;
+
 pub use crate::hot::{HotCache, omh};
 use crate::row::Row;
 

@@ -4,6 +4,7 @@
 
 #[cfg(feature = "arrow")]
 mod arrow;
+mod overlay;
 mod read;
 mod scan;
 mod shards;
@@ -19,9 +20,9 @@ use keyship_artifacts::schema::Column;
 use keyship_artifacts::{Error, KeyHash, Result, Version};
 use keyship_store::{Published, Settings, Store, on_runtime};
 
-use self::read::Wanted;
+pub(crate) use self::read::Wanted;
 pub use self::scan::RemoteScan;
-use self::shards::RemoteShards;
+pub(crate) use self::shards::RemoteShards;
 use crate::hot::{self, HotCache, HotStats};
 use crate::key::Key;
 use crate::row::links::{self, RowReader};
@@ -31,7 +32,7 @@ use crate::row::{ColumnHandle, ColumnRef, Row, Rows, many_rows_a_key};
 ///
 /// A shard's index and offsets are fetched on its first use. After that a lookup is one ranged
 /// GET, checked against the shard's checksums. A table built with `--index sparse` takes least
-/// memory. It is cheap to clone, and its futures run on any executor.
+/// memory. An overlay is fetched and held whole. It is cheap to clone, and its futures run on any executor.
 ///
 /// ```
 /// # let url = "examples/airports";
@@ -333,7 +334,7 @@ impl Remote {
         self.0.totals.keys
     }
 
-    /// The size of this version's files, with its indexes and linked tables.
+    /// The size of this version's files, with its indexes, linked tables and overlay.
     pub fn stored_bytes(&self) -> u64 {
         self.0.totals.bytes
     }

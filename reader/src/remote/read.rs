@@ -22,7 +22,7 @@ const LONG_ENTRY: u64 = 64 << 10;
 
 /// How an entry is asked for.
 #[derive(Clone, Copy)]
-pub(super) enum Wanted<'k> {
+pub(crate) enum Wanted<'k> {
     /// By its key record.
     Key(&'k [u8]),
     /// By the place that a link or an index stores.
@@ -63,7 +63,23 @@ impl RemoteShards {
     }
 
     /// The rows of each of `wants`. A failure spoils only the answers that depend on it.
-    pub(super) async fn read(&self, wants: &[Wanted<'_>]) -> Vec<Result<Vec<Row<'_>>>> {
+    pub(crate) async fn read(&self, wants: &[Wanted<'_>]) -> Vec<Result<Vec<Row<'_>>>> {
+        let Some(overlay) = &self.overlay else { return self.read_base(wants).await };
+        let overlaid = stream::iter(0..wants.len()).map(|nth| async move {
+            match wants[nth] {
+                Wanted::Key(key) => overlay.rows_of(self, key).await.transpose(),
+                Wanted::Place(_) => None,
+            }
+        });
+        let overlaid: Vec<_> = overlaid.buffered(REQUESTS_IN_FLIGHT).collect().await;
+        let undecided = wants.iter().zip(&overlaid).filter(|(_, answer)| answer.is_none());
+        let undecided: Vec<_> = undecided.map(|(&want, _)| want).collect();
+        let mut from_base = self.read_base(&undecided).await.into_iter();
+        overlaid.into_iter().filter_map(|answer| answer.or_else(|| from_base.next())).collect()
+    }
+
+    /// The same, whatever an overlay says.
+    async fn read_base(&self, wants: &[Wanted<'_>]) -> Vec<Result<Vec<Row<'_>>>> {
         let mut shards: Vec<_> = wants.iter().map(|&want| self.shard_of(want)).collect();
         shards.sort_unstable();
         shards.dedup();
@@ -202,6 +218,17 @@ impl RowReader for RemoteShards {
 
     fn indexes(&self) -> &[(usize, Self)] {
         &self.indexes
+    }
+
+    fn overlay_rows(&self) -> Option<&Self> {
+        self.overlay.as_ref().map(|overlay| &overlay.rows)
+    }
+
+    async fn unhidden<'t>(&self, rows: Vec<Row<'t>>) -> Result<Vec<Row<'t>>> {
+        match &self.overlay {
+            Some(overlay) => overlay.unhidden(rows).await,
+            None => Ok(rows),
+        }
     }
 
     async fn rows_of(&self, key: &[u8]) -> Result<Rows<'_>> {

@@ -10,6 +10,7 @@ use keyship_artifacts::shard::Directory;
 use super::read::{LARGEST_REQUEST, checked};
 use super::shards::RemoteShards;
 use crate::row::Row;
+use crate::row::links::RowReader;
 
 const REQUESTS_AT_ONCE: usize = 4;
 /// Rows can take no bytes at all in the store, but they do in memory.
@@ -46,7 +47,8 @@ impl fmt::Debug for RemoteScan<'_> {
 }
 
 impl RemoteShards {
-    /// Some rows of `shard` from `next_block` on, which is then moved past them.
+    /// Some rows of `shard` from `next_block` on, which is then moved past them. Beyond the
+    /// shard's last block, it counts the overlay's entries.
     pub(super) async fn scan_from(
         &self,
         shard: u32,
@@ -56,12 +58,28 @@ impl RemoteShards {
             return Ok(None);
         }
         let directory = self.directory(shard).await?;
-        let requests = requests(directory, *next_block);
-        let Some(end) = requests.last().map(|blocks| blocks.end) else { return Ok(None) };
-        let rows = requests.into_iter().map(|blocks| self.rows_in(directory, blocks));
-        let rows = try_join_all(rows).await?;
-        *next_block = end;
-        Ok(Some(rows.into_iter().flatten().collect()))
+        let blocks = directory.header().keys.div_ceil(directory.header().block_keys);
+        loop {
+            let requests = requests(directory, *next_block);
+            let (rows, next) = match (requests.last().map(|blocks| blocks.end), &self.overlay) {
+                (Some(end), _) => {
+                    let rows = requests.into_iter().map(|blocks| self.rows_in(directory, blocks));
+                    let rows = try_join_all(rows).await?.into_iter().flatten().collect();
+                    (self.unhidden(rows).await?, end)
+                }
+                (None, Some(overlay)) => {
+                    match overlay.added_from(self, shard, *next_block - blocks).await? {
+                        Some((rows, rank)) => (rows, blocks + rank),
+                        None => return Ok(None),
+                    }
+                }
+                (None, None) => return Ok(None),
+            };
+            *next_block = next;
+            if !rows.is_empty() {
+                return Ok(Some(rows));
+            }
+        }
     }
 
     async fn rows_in(&self, directory: &Directory, blocks: Range<u64>) -> Result<Vec<Row<'_>>> {

@@ -14,6 +14,7 @@ use keyship_store::fork::PerProcess;
 use keyship_store::{Store, on_runtime};
 use tokio::sync::Mutex;
 
+use super::overlay::RemoteOverlay;
 use crate::hot::UNSTORED_KEY_BYTES;
 use crate::key::Key;
 use crate::row::links::{self, RowReader};
@@ -25,24 +26,25 @@ const LOADS_IN_FLIGHT: usize = 16;
 const COMPRESSION_RATIO: u64 = 2;
 
 /// A table, or one of the indexes or linked tables that are attached to it.
-pub(super) struct RemoteShards {
+pub(crate) struct RemoteShards {
     pub(super) store: Store,
     pub(super) schema: Arc<Schema>,
     pub(super) infos: Vec<ShardInfo>,
     pub(super) indexes: Vec<(usize, RemoteShards)>,
     links: Vec<(usize, RemoteShards)>,
+    pub(super) overlay: Option<Box<RemoteOverlay>>,
     directories: Box<[OnceLock<Arc<Directory>>]>,
-    /// LockedVersion while a directory is fetched. A forked child does not wait for its parent's fetches.
+    /// Locked while a directory is fetched. A forked child does not wait for its parent's fetches.
     fetching: PerProcess<Box<[Mutex<()>]>>,
 }
 
-async fn read_whole(store: &Store, shard: &ShardInfo, file: ShardFile) -> Result<Bytes> {
+pub(super) async fn read_whole(store: &Store, shard: &ShardInfo, file: ShardFile) -> Result<Bytes> {
     let Some(FileInfo { bytes, .. }) = shard.file(file) else { return Ok(Bytes::new()) };
     on_runtime(store.read_file(&paths::shard_file(shard.id(), file), bytes)).await
 }
 
 impl RemoteShards {
-    pub(super) fn open(store: &Store, manifest: Manifest) -> BoxFuture<'_, Result<Self>> {
+    pub(crate) fn open(store: &Store, manifest: Manifest) -> BoxFuture<'_, Result<Self>> {
         let attach = move |tables: Vec<Attachment>| {
             try_join_all(tables.into_iter().map(
                 move |Attachment { column, manifest }| async move {
@@ -59,6 +61,10 @@ impl RemoteShards {
             }
             let codec = Arc::new(TableCodec::new(manifest.plan, &codebook, &place)?);
             let (indexes, links) = (attach(manifest.indexes).await?, attach(manifest.links).await?);
+            let overlay = match manifest.overlay {
+                Some(overlay) => Some(Box::new(RemoteOverlay::open(store, *overlay).await?)),
+                None => None,
+            };
             Ok(Self {
                 store: store.clone(),
                 schema: Schema::new(
@@ -71,6 +77,7 @@ impl RemoteShards {
                 infos: manifest.shards,
                 indexes,
                 links,
+                overlay,
             })
         })
     }
@@ -87,24 +94,25 @@ impl RemoteShards {
         keys.into_iter().map(|key| self.record(&key)).collect()
     }
 
+    pub(super) async fn fetch_directory(&self, number: u32) -> Result<Directory> {
+        let info = &self.infos[number as usize];
+        let read = |file| read_whole(&self.store, info, file);
+        let (meta, index, offsets) = futures::try_join!(
+            read(ShardFile::Meta),
+            read(ShardFile::Index),
+            read(ShardFile::Offsets)
+        )?;
+        let fetched = |file, _| match file {
+            ShardFile::Meta => Ok(meta.clone()),
+            ShardFile::Index => Ok(index.clone()),
+            _ => Ok(offsets.clone()),
+        };
+        let folder = self.store.place(&paths::shard(info.id()));
+        Directory::open(self.schema.codec.clone(), number, info, folder, fetched)
+    }
+
     /// Fetches the directory of shard `number`, once however many ask at the same time.
     pub(super) async fn directory(&self, number: u32) -> Result<&Directory> {
-        let load = || async {
-            let info = &self.infos[number as usize];
-            let read = |file| read_whole(&self.store, info, file);
-            let (meta, index, offsets) = futures::try_join!(
-                read(ShardFile::Meta),
-                read(ShardFile::Index),
-                read(ShardFile::Offsets)
-            )?;
-            let fetched = |file, _| match file {
-                ShardFile::Meta => Ok(meta.clone()),
-                ShardFile::Index => Ok(index.clone()),
-                _ => Ok(offsets.clone()),
-            };
-            let folder = self.store.place(&paths::shard(info.id()));
-            Directory::open(self.schema.codec.clone(), number, info, folder, fetched).map(Arc::new)
-        };
         let slot = &self.directories[number as usize];
         if let Some(directory) = slot.get() {
             return Ok(directory);
@@ -114,7 +122,10 @@ impl RemoteShards {
         let _alone = locks[number as usize].lock().await;
         match slot.get() {
             Some(directory) => Ok(directory),
-            None => load().await.map(|loaded| &**slot.get_or_init(|| loaded)),
+            None => {
+                let loaded = Arc::new(self.fetch_directory(number).await?);
+                Ok(slot.get_or_init(|| loaded))
+            }
         }
     }
 
@@ -137,12 +148,15 @@ impl RemoteShards {
             for (_, attached) in self.indexes.iter().chain(&self.links) {
                 attached.load_all().await?;
             }
-            Ok(())
+            match &self.overlay {
+                Some(overlay) => overlay.load_all().await,
+                None => Ok(()),
+            }
         })
     }
 
     /// Loads the shards that `previous` has loaded, and shares those that did not change.
-    pub(super) async fn load_like(&self, previous: &RemoteShards) -> Result<()> {
+    pub(crate) async fn load_like(&self, previous: &RemoteShards) -> Result<()> {
         let mut changed = Vec::new();
         for (number, (slot, info)) in (0..).zip(self.directories.iter().zip(&self.infos)) {
             let before = number as usize % previous.infos.len();
@@ -151,6 +165,12 @@ impl RemoteShards {
                 Some(_) => changed.push(number),
                 None => {}
             }
+        }
+        if let Some(overlay) = &self.overlay
+            && (previous.overlay.is_some()
+                || previous.directories.iter().any(|it| it.get().is_some()))
+        {
+            overlay.load_like(previous.overlay.as_deref()).await?;
         }
         self.load(changed).await
     }

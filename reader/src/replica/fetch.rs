@@ -15,6 +15,7 @@ use keyship_store::{Download, verify_local_file};
 
 use super::cache::{Writer, flush};
 use super::uplink::Uplink;
+use crate::table::KeptShards;
 
 /// The work of bringing one version into the folder.
 pub(super) struct Fetch<'a> {
@@ -25,11 +26,13 @@ pub(super) struct Fetch<'a> {
 }
 
 impl Fetch<'_> {
-    pub(super) fn run(&self, subset: &Subset) -> Result<()> {
+    /// Those that are `kept` were verified when they came, and have not been touched since.
+    pub(super) fn run(&self, subset: &Subset, kept: &KeptShards) -> Result<()> {
         let (cache, mut lacking) = (self.writer.cache, Vec::new());
         for shard in subset.parts(self.manifest) {
             self.uplink.go_on()?;
-            lacking.extend(cache.verify(shard).is_err().then_some(shard));
+            let is_kept = kept.get(shard).is_some() && cache.has_sizes(shard);
+            lacking.extend((!is_kept && cache.verify(shard).is_err()).then_some(shard));
         }
         self.keep_staged(&lacking)?;
         let local =

@@ -79,7 +79,7 @@ impl Follower {
         let newest = refused.filter(|_| self.pin.is_none()).map_or(0, |entry| entry.version.0);
         for version in (1..newest).rev().take(VERSIONS_TO_FALL_BACK as usize) {
             if let Ok(Some(wanted)) = uplink.wait(uplink.entry(Version(version)))?
-                && let Ok(table) = self.loader.load(&wanted, false, false)
+                && let Ok(table) = self.loader.load(&wanted, false, false, &Default::default())
             {
                 self.serve(wanted.0, &table);
                 return Ok(());
@@ -216,7 +216,11 @@ impl Follower {
         self.failures.retain(|failure| is_served(&failure.entry) != is_served(&wanted.0));
         self.is_littered = true;
         let started = Instant::now();
-        let error = match self.loader.load(&wanted, self.pin.is_some(), effort == Effort::Repair) {
+        let is_repair = effort == Effort::Repair;
+        let kept = if is_repair { None } else { self.serving.inspect(Table::kept_shards) };
+        let loaded =
+            self.loader.load(&wanted, self.pin.is_some(), is_repair, &kept.unwrap_or_default());
+        let error = match loaded {
             Ok(table) => {
                 tracing::debug!(elapsed = ?started.elapsed(), "fetched, verified and warmed");
                 return Ok((wanted.0, table));

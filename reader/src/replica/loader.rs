@@ -19,6 +19,7 @@ use super::cache::{Cache, Writer};
 use super::fetch::Fetch;
 use super::uplink::{Stored, Uplink};
 use crate::Table;
+use crate::table::KeptShards;
 
 #[derive(Clone)]
 pub(super) struct Loader {
@@ -66,7 +67,7 @@ impl Loader {
 
     /// A version that the folder has already, checked and approved. It needs no store.
     pub(super) fn load_local(&self, entry: &LogEntry) -> Result<Table> {
-        self.approve(self.open(entry, false)?)
+        self.approve(self.open(entry, false, &KeptShards::default())?)
     }
 
     fn subset(&self, manifest: &Manifest) -> Subset {
@@ -111,9 +112,11 @@ impl Loader {
         wanted: &Stored<LogEntry>,
         is_pinned: bool,
         is_repair: bool,
+        kept: &KeptShards,
     ) -> Result<Table> {
         let entry = &wanted.0;
-        let adopt = || self.is_in_place(entry).then(|| self.open(entry, false).ok()).flatten();
+        let adopt =
+            || self.is_in_place(entry).then(|| self.open(entry, false, kept).ok()).flatten();
         let is_claimed = self.is_claimed();
         if is_claimed
             && !is_repair
@@ -139,13 +142,13 @@ impl Loader {
             })?,
         };
         Fetch { uplink: &self.uplink, writer: &writer, entry, manifest: &manifest }
-            .run(&self.subset(&manifest))?;
+            .run(&self.subset(&manifest), kept)?;
         writer.install_manifest(
             entry.manifest,
             &bytes,
             &self.subset_to_record(entry, &manifest),
         )?;
-        let table = self.approve(self.open(entry, true)?)?;
+        let table = self.approve(self.open(entry, true, kept)?)?;
         writer.commit(wanted, self.config.is_sidecar && is_pinned)?;
         Ok(table)
     }
@@ -174,7 +177,7 @@ impl Loader {
     }
 
     /// Opens and warms a version that is in the folder, and checks its files unless `is_verified`.
-    fn open(&self, entry: &LogEntry, is_verified: bool) -> Result<Table> {
+    fn open(&self, entry: &LogEntry, is_verified: bool, kept: &KeptShards) -> Result<Table> {
         let (mut held, manifest) =
             folder::hold_entry(&self.cache.root, entry.clone(), "it is missing")?;
         // Every shard is mapped below, so a forked child needs no lock to read on. One that never
@@ -188,11 +191,12 @@ impl Loader {
             held.subset
                 .parts(&manifest)
                 .iter()
+                .filter(|shard| kept.get(shard).is_none())
                 .try_for_each(|shard| self.uplink.go_on().and(self.cache.verify(shard)))?;
         }
         let options = Table::options().huge_pages(is_resident).hot_keys(self.config.hot_bytes);
         let options = options.tag_lines(self.config.tag_lines);
-        let table = options.open_held(&self.cache.root, held, manifest)?;
+        let table = options.open_held(&self.cache.root, held, manifest, kept)?;
         // A sidecar maps the shards too, so that its polls notice a changed file.
         table.shards().visit(&|shard| {
             self.uplink.go_on()?;

@@ -121,7 +121,7 @@ impl Fetch<'_> {
         }
     }
 
-    /// Adds the shards of `manifest`, if its codebook is at hand.
+    /// Adds the shards of `manifest` and of its overlay, if its codebook is at hand.
     fn add_shapes(&self, manifest: &Manifest, shapes: &mut Shapes) {
         let id = manifest.plan.codebook.as_ref().map(ShardInfo::id);
         let folders =
@@ -132,6 +132,8 @@ impl Fetch<'_> {
         for (number, shard) in (0..).zip(&manifest.shards) {
             shapes.insert(shard.id(), (codec.clone(), number, shard.clone()));
         }
+        let overlay = manifest.overlay.iter().flat_map(|overlay| overlay.tables());
+        overlay.for_each(|table| self.add_shapes(table, shapes));
     }
 
     fn job(&self, patch: &PatchInfo) -> Download {

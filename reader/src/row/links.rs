@@ -22,6 +22,17 @@ pub(crate) trait RowReader: Sized {
     /// The `--also-by` indexes, by column.
     fn indexes(&self) -> &[(usize, Self)];
 
+    /// The table of the rows that its overlay sets, which has the same indexes.
+    fn overlay_rows(&self) -> Option<&Self>;
+
+    /// Those of `rows`, which are from its own shards, that its overlay does not replace or delete.
+    async fn unhidden<'t>(&self, rows: Vec<Row<'t>>) -> Result<Vec<Row<'t>>>;
+
+    /// An error if the key record belongs to a shard that is not held.
+    fn check_held(&self, _key: &[u8]) -> Result<()> {
+        Ok(())
+    }
+
     /// The rows of a key record.
     async fn rows_of(&self, key: &[u8]) -> Result<Rows<'_>>;
 
@@ -59,15 +70,34 @@ pub(crate) async fn get_by(
     column: impl ColumnRef,
     value: impl Key,
 ) -> Result<Rows<'_>> {
-    let (position, mut rows) = (table.schema().resolve(&column)?, Vec::new());
-    let Some((_, index)) = table.indexes().iter().find(|index| index.0 == position) else {
-        return Err(no_index(&table.schema().columns[position].name));
+    let position = table.schema().resolve(&column)?;
+    let index_key = &index_of(table, position)?.schema().key;
+    let Some(cell) = index_key.with(&value, |cell| Ok(Some(RowBuffer::from(cell))))? else {
+        return Ok(Rows::collected(Vec::new()));
     };
-    let Some(cell) = index.schema().key.with(&value, |cell| Ok(Some(RowBuffer::from(cell))))?
-    else {
-        return Ok(Rows::collected(rows));
-    };
-    let (first, others) = match index.first_rows_of(&cell).await? {
+    let mut rows = table.unhidden(search_index(table, position, &cell).await?).await?;
+    if let Some(overlay) = table.overlay_rows() {
+        for Row { data, .. } in search_index(overlay, position, &cell).await? {
+            table.check_held(data.key())?;
+            rows.push(Row { schema: table.schema(), data });
+        }
+    }
+    Ok(Rows::collected(rows))
+}
+
+fn index_of<T: RowReader>(table: &T, position: usize) -> Result<&T> {
+    let index = table.indexes().iter().find(|index| index.0 == position);
+    index.map(|(_, index)| index).ok_or_else(|| no_index(&table.schema().columns[position].name))
+}
+
+/// The rows in the shards of `table` that have `cell` in the column at `position`.
+async fn search_index<'t>(
+    table: &'t impl RowReader,
+    position: usize,
+    cell: &[u8],
+) -> Result<Vec<Row<'t>>> {
+    let (index, mut rows) = (index_of(table, position)?, Vec::new());
+    let (first, others) = match index.first_rows_of(cell).await? {
         FirstRows::All(mut all) => (all.next(), Some(all)),
         FirstRows::OneOfMany(first) => (Some(first), None),
     };
@@ -79,11 +109,11 @@ pub(crate) async fn get_by(
     if !rows.is_empty() {
         let places = match others {
             Some(others) => places_in_index(others)?,
-            None => places_in_index(index.rows_of(&cell).await?.skip(1))?,
+            None => places_in_index(index.rows_of(cell).await?.skip(1))?,
         };
         rows.extend(table.rows_at(&places).await?.into_iter().flatten().filter(has_value));
     }
-    Ok(Rows::collected(rows))
+    Ok(rows)
 }
 
 fn places_in_index<'t>(rows: impl IntoIterator<Item = Row<'t>>) -> Result<Vec<u64>> {

@@ -51,7 +51,7 @@ pub(super) struct Batch<'t> {
 
 #[derive(Clone, Default)]
 struct Lookup<'t> {
-    /// `None` if the answer needed none: an error, an impossible key or a hot row.
+    /// `None` if the answer needed none: an error, an impossible or deleted key, or a hot row.
     shard: Option<&'t Shard>,
     key: Range<usize>,
     hash: KeyHash,
@@ -81,16 +81,23 @@ impl<'t> Batch<'t> {
     /// [`Batch::plain_row`], and if that is unsure by [`Batch::row`] or `Batch::rows`.
     #[inline(always)]
     pub(super) fn step(&mut self, keys: &mut impl Iterator<Item: Key>) -> bool {
-        if self.answered == self.ready && !self.refill(keys) {
-            return false;
+        if self.answered == self.ready {
+            let has_more = match self.shards.overlay {
+                None => self.refill::<false>(keys),
+                Some(_) => self.refill::<true>(keys),
+            };
+            if !has_more {
+                return false;
+            }
         }
         self.answered += 1;
         true
     }
 
-    /// Moves every stage on until a key can be answered. `false` if none is left.
+    /// Moves every stage on until a key can be answered. `false` if none is left. It is compiled
+    /// apart for an overlay, so that other tables pay nothing for one.
     #[inline(never)]
-    fn refill(&mut self, keys: &mut impl Iterator<Item: Key>) -> bool {
+    fn refill<const HAS_OVERLAY: bool>(&mut self, keys: &mut impl Iterator<Item: Key>) -> bool {
         self.drop_answered_records();
         while self.answered == self.ready {
             let begun_before = self.begun;
@@ -100,7 +107,7 @@ impl<'t> Batch<'t> {
                 let begun = shards.key.with(
                     &key,
                     #[inline(always)]
-                    |record| self.begin(record).map(Some),
+                    |record| self.begin::<HAS_OVERLAY>(record).map(Some),
                 );
                 if !matches!(begun, Ok(Some(()))) {
                     self.answer_early(begun.map(|_| None), 0);
@@ -128,7 +135,7 @@ impl<'t> Batch<'t> {
     }
 
     #[inline(always)]
-    fn begin(&mut self, key: &[u8]) -> Result<()> {
+    fn begin<const HAS_OVERLAY: bool>(&mut self, key: &[u8]) -> Result<()> {
         let start = self.records.len();
         // Compiled apart for this one length, which folds the copy and the hash.
         let hash = match <[u8; 8]>::try_from(key) {
@@ -139,7 +146,14 @@ impl<'t> Batch<'t> {
         if hot.is_some_and(|hot| self.answer_if_hot(hot, hash, key)) {
             return Ok(());
         }
-        let shard = self.shards.shard(self.shards.route(key, hash))?;
+        let shard = match HAS_OVERLAY {
+            true => self.shards.deciding_shard(key, hash)?,
+            false => Some(self.shards.shard(self.shards.route(key, hash))?),
+        };
+        let Some(shard) = shard else {
+            self.answer_early(Ok(None), key.len());
+            return Ok(());
+        };
         shard.begin(hash);
         let lookup = &mut self.ring[self.begun % RING];
         (lookup.shard, lookup.key) = (Some(shard), start..start + key.len());

@@ -6,6 +6,7 @@ mod batch;
 mod handle;
 mod hot_keys;
 mod open;
+mod overlay;
 mod scan;
 mod shards;
 mod tag_lines;
@@ -26,6 +27,7 @@ use hot_keys::HotRows;
 pub use open::Options;
 use scan::EntryScan;
 pub use scan::Scan;
+pub(crate) use shards::KeptShards;
 use shards::Shards;
 
 use crate::key::{Key, UsualKey};
@@ -47,6 +49,8 @@ pub(crate) struct Snapshot {
     is_list: bool,
     /// Whether rows are plain, and no cache stands before them.
     has_short_path: bool,
+    /// Whether they would be, but for an overlay.
+    has_short_path_past_overlay: bool,
     hot: Option<Box<HotRows>>,
     held: Arc<LockedVersion>,
     totals: Totals,
@@ -87,6 +91,21 @@ impl Table {
 
     #[inline(never)]
     fn get_any(&self, key: impl Key) -> Result<Option<Row<'_>>> {
+        let shards = self.shards();
+        let found = match shards.key.usual(&key).filter(|_| self.0.has_short_path_past_overlay) {
+            Some(UsualKey::Word(key)) => shards.get_plain_past_overlay(&key),
+            Some(UsualKey::Bytes(key)) => shards.get_plain_past_overlay(key),
+            None => Quick::Unsure,
+        };
+        match found {
+            Quick::Found(row) => Ok(Some(Row { schema: &shards.schema, data: row.into() })),
+            Quick::Absent => Ok(None),
+            Quick::Unsure => self.get_slowly(key),
+        }
+    }
+
+    #[inline(never)]
+    fn get_slowly(&self, key: impl Key) -> Result<Option<Row<'_>>> {
         self.refuse_list()?;
         let shards = self.shards();
         shards.key.with(
@@ -222,7 +241,7 @@ impl Table {
         self.0.totals.keys
     }
 
-    /// The size of this version's files, with its indexes and linked tables.
+    /// The size of this version's files, with its indexes, linked tables and overlay.
     pub fn stored_bytes(&self) -> u64 {
         self.0.totals.bytes
     }

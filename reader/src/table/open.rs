@@ -8,7 +8,7 @@ use keyship_artifacts::{Error, Result, Version};
 use keyship_store::folder::{self, Access, LockedVersion, MappedShard};
 use keyship_store::history::{HistoryEntry, history_in};
 
-use super::{Handle, HotRows, Shards, Snapshot, Table};
+use super::{Handle, HotRows, KeptShards, Shards, Snapshot, Table};
 
 /// How to open a [`Table`].
 ///
@@ -71,9 +71,15 @@ impl Options {
     ///
     /// As [`Table::open`], and if the folder does not have the [`Options::version`].
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Table> {
-        let path = path.as_ref();
+        self.open_after(path.as_ref(), None)
+    }
+
+    fn open_after(&self, path: &Path, previous: Option<&Table>) -> Result<Table> {
         let (held, manifest) = folder::hold(path, self.version)?;
-        self.open_held(path, held, manifest)
+        // A link may lead to another folder by now, whose files are other files.
+        let previous =
+            previous.filter(|it| path.canonicalize().is_ok_and(|root| root == it.shards().root));
+        self.open_held(path, held, manifest, &previous.map(Table::kept_shards).unwrap_or_default())
     }
 
     pub(crate) fn open_held(
@@ -81,6 +87,7 @@ impl Options {
         path: &Path,
         held: LockedVersion,
         manifest: Manifest,
+        kept: &KeptShards,
     ) -> Result<Table> {
         let failed = |error| Error::io(path.display(), &error);
         // Shards are mapped later, when the working directory or a link may lead elsewhere.
@@ -90,12 +97,16 @@ impl Options {
         let mut shards = Shards::open(&root, manifest, self.access, &held)?;
         shards.subset = held.subset.clone();
         shards.allow_tag_lines(self.tag_lines);
+        shards.take_over(kept);
         let hot = (self.hot_bytes > 0).then(|| Box::new(HotRows::new(self.hot_bytes, &shards)));
         let has_short_path = shards.has_plain_rows && hot.is_none();
+        let has_short_path_past_overlay =
+            shards.overlay.is_some() && shards.schema.codec.plan.has_plain_rows() && hot.is_none();
         Ok(Table(Handle::new(Snapshot {
             shards,
             is_list,
             has_short_path,
+            has_short_path_past_overlay,
             hot,
             held,
             totals,
@@ -122,7 +133,8 @@ impl Table {
     }
 
     /// What opening the folder again would give, if that is another version by now. This is how
-    /// to follow a folder that `keyship sync --watch` keeps fresh. Hot keys are carried over.
+    /// to follow a folder that `keyship sync --watch` keeps fresh. Hot keys are carried over,
+    /// and so are the maps and tag lines of the shards that did not change.
     ///
     /// It also gives this version anew if its files were replaced or written to, as when
     /// `keyship sync` has mended one.
@@ -150,7 +162,7 @@ impl Table {
         if is_current && !self.has_changed_files()? {
             return Ok(None);
         }
-        let table = options.open(path)?;
+        let table = options.open_after(path, Some(self))?;
         table.shards().inherit_tag_lines(self.shards());
         table.inherit_hot_keys(self);
         Ok(Some(table))
@@ -187,6 +199,13 @@ impl Table {
     /// entry's [`state`](HistoryEntry::state).
     pub fn history(&self, limit: usize) -> Result<Vec<HistoryEntry>> {
         history_in(&self.shards().root, limit)
+    }
+
+    /// The shards that the next version in the same folder can take over.
+    pub(crate) fn kept_shards(&self) -> KeptShards {
+        let mut kept = KeptShards::default();
+        self.shards().keep(&mut kept);
+        kept
     }
 
     /// [`MappedShard::has_changed_files`], over every shard that has been used.

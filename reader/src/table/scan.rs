@@ -1,4 +1,5 @@
-//! Passes over a whole table, in the order in which it is stored.
+//! Passes over a whole table, in the order in which it is stored. Under an overlay, each shard's
+//! entries that still stand are followed by those that the overlay has for it.
 
 use std::fmt;
 use std::ops::Range;
@@ -13,21 +14,62 @@ use crate::row::{Found, Row, Rows};
 pub(super) struct EntryScan<'t> {
     table: &'t Shards,
     numbers: Range<u32>,
-    /// Where to start in the first of `numbers`.
-    first_rank: u64,
-    shard: Option<(&'t Shard, Entries<'t>)>,
+    /// The entries to pass over in the first of `numbers`.
+    skipped: u64,
+    shard: Option<ShardScan<'t>>,
+}
+
+/// What is left of one shard.
+struct ShardScan<'t> {
+    base: &'t Shard,
+    entries: Entries<'t>,
+    /// The ranks among `entries` that the overlay replaces or deletes.
+    hidden: &'t [u64],
+    /// The overlay's rows, and the ranks there that belong to this shard.
+    added: (&'t Shard, &'t [u64]),
+}
+
+impl<'t> ShardScan<'t> {
+    /// Shard `number` without its first `skipped` entries.
+    fn new(table: &'t Shards, number: u32, skipped: u64) -> Result<Self> {
+        let base = table.shard(number)?;
+        let overlay = table.overlay.as_ref().filter(|it| it.counts[number as usize].changed > 0);
+        let Some((over, edits)) = overlay.map(|it| it.edits(table, number)).transpose()? else {
+            let entries = base.entries_from(skipped)?;
+            return Ok(Self { base, entries, hidden: &[], added: (base, &[]) });
+        };
+        let (mut rank, mut hidden) = (skipped, &edits.hidden[..]);
+        while hidden.first().is_some_and(|&first| first <= rank) {
+            (rank, hidden) = (rank.saturating_add(1), &hidden[1..]);
+        }
+        let past_base = rank.saturating_sub(base.directory().header().keys);
+        let added = (over.rows, edits.added.get(past_base as usize..).unwrap_or_default());
+        Ok(Self { base, entries: base.entries_from(rank)?, hidden, added })
+    }
+
+    #[inline]
+    fn next(&mut self) -> Result<Option<Found<'t>>> {
+        while let Some(entry) = self.entries.next().transpose()? {
+            if self.hidden.first() != Some(&entry.rank) {
+                return Ok(Some((self.base, entry)));
+            }
+            self.hidden = &self.hidden[1..];
+        }
+        let (shard, ranks) = &mut self.added;
+        ranks.split_off_first().map(|&rank| Ok((*shard, shard.entry_at(rank)?))).transpose()
+    }
 }
 
 impl<'t> EntryScan<'t> {
-    pub(super) fn new(table: &'t Shards, numbers: Range<u32>, first_rank: u64) -> Self {
-        Self { table, numbers, first_rank, shard: None }
+    pub(super) fn new(table: &'t Shards, numbers: Range<u32>, skipped: u64) -> Self {
+        Self { table, numbers, skipped, shard: None }
     }
 
     /// All but the table's first `skipped` entries.
     pub(super) fn after(table: &'t Shards, mut skipped: u64) -> Self {
         let mut numbers = 0..table.infos.len() as u32;
-        for info in &table.infos {
-            let Some(left) = skipped.checked_sub(info.keys) else { break };
+        for keys in table.key_counts() {
+            let Some(left) = skipped.checked_sub(keys) else { break };
             (skipped, numbers.start) = (left, numbers.start + 1);
         }
         Self::new(table, numbers, skipped)
@@ -42,14 +84,14 @@ impl<'t> EntryScan<'t> {
     #[inline]
     fn advance(&mut self) -> Result<Option<Found<'t>>> {
         loop {
-            if let Some((shard, entries)) = &mut self.shard
-                && let Some(entry) = entries.next().transpose()?
+            if let Some(shard) = &mut self.shard
+                && let Some(found) = shard.next()?
             {
-                return Ok(Some((shard, entry)));
+                return Ok(Some(found));
             }
             let Some(number) = self.numbers.next() else { return Ok(None) };
-            let shard = self.table.shard(number)?;
-            self.shard = Some((shard, shard.entries_from(std::mem::take(&mut self.first_rank))?));
+            self.shard =
+                Some(ShardScan::new(self.table, number, std::mem::take(&mut self.skipped))?);
         }
     }
 }

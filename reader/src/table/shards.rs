@@ -1,5 +1,6 @@
 //! The shards of one manifest, each mapped and verified on its first use.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
@@ -7,24 +8,38 @@ use keyship_artifacts::cpu::{AnyCpu, Cpu};
 use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardInfo};
 use keyship_artifacts::routing::Routing;
 use keyship_artifacts::row::PlainRow;
-use keyship_artifacts::shard::{Entry, Shard};
-use keyship_artifacts::{Error, KeyHash, Quick, Result, on_cpu, paths};
+use keyship_artifacts::shard::{Entry, Overlaid, Shard};
+use keyship_artifacts::{Digest, Error, KeyHash, Quick, Result, on_cpu, paths};
 use keyship_store::folder::{Access, LockedVersion, MappedShard, Subset, load_codec, tag_lines};
 
+use super::overlay::Overlay;
 use super::tag_lines::Inherited;
 use crate::key::KeyCodec;
 use crate::row::links::{LinkedTable, RowReader};
 use crate::row::{Found, Row, Rows, Schema};
 
-/// A table, or one of the indexes or linked tables that are attached to it.
+/// Shards that an earlier version has mapped and whose files are as they were, by id. A version
+/// that takes them over has their pages checked and their tag lines unfolded already.
+#[derive(Default)]
+pub(crate) struct KeptShards(HashMap<Digest, (ShardInfo, Arc<MappedShard>)>);
+
+impl KeptShards {
+    pub(crate) fn get(&self, shard: &ShardInfo) -> Option<&Arc<MappedShard>> {
+        self.0.get(&shard.id()).filter(|(info, _)| info == shard).map(|(_, mapped)| mapped)
+    }
+}
+
+/// A table, or one of the indexes, linked tables or halves of an overlay that belong to it.
 pub(crate) struct Shards {
     pub(super) schema: Arc<Schema>,
     /// This and `routing` are the schema's, copied to save each lookup some hops.
     pub(super) key: KeyCodec,
     routing: Routing,
-    slots: Box<[OnceLock<Box<MappedShard>>]>,
+    slots: Box<[OnceLock<Arc<MappedShard>>]>,
     pub(super) cpu: AnyCpu,
+    /// Whether rows are plain, and no overlay stands before them.
     pub(super) has_plain_rows: bool,
+    pub(super) overlay: Option<Box<Overlay>>,
     pub(super) has_tag_lines: bool,
     pub(super) inherited_lines: Inherited,
     /// The `--also-by` indexes, by column.
@@ -53,6 +68,12 @@ impl Shards {
         let columns = manifest.visible_columns();
         let codec = load_codec(manifest.plan, codebook.as_deref())?;
         let is_for_disk = codec.plan.index == IndexCoding::Sparse && access == Access::Resident;
+        let open_overlay = |overlay: Box<keyship_artifacts::manifest::Overlay>| {
+            let rows = Self::open(root, overlay.rows, access, held)?;
+            let deleted = Self::open(root, overlay.deleted, access, held)?;
+            Ok::<_, Error>(Box::new(Overlay::new(rows, deleted, overlay.counts)))
+        };
+        let overlay = manifest.overlay.map(open_overlay).transpose()?;
         let (mut links, mut linked) = (Vec::new(), Vec::new());
         for link in manifest.links {
             let (column, table) = open(link).map(|(column, table)| (column, Arc::new(table)))?;
@@ -65,7 +86,8 @@ impl Shards {
             routing: schema.codec.plan.routing.clone(),
             slots: manifest.shards.iter().map(|_| OnceLock::new()).collect(),
             cpu: AnyCpu::best(),
-            has_plain_rows: schema.codec.plan.has_plain_rows(),
+            has_plain_rows: schema.codec.plan.has_plain_rows() && overlay.is_none(),
+            overlay,
             has_tag_lines: false,
             inherited_lines: Inherited::default(),
             indexes: manifest.indexes.into_iter().map(open).collect::<Result<_>>()?,
@@ -112,7 +134,7 @@ impl Shards {
             tag_lines::load(&self.root, info.id(), &mapped);
         }
         // Threads that get here together each map it, and all but one drop theirs.
-        Ok(self.slots[number as usize].get_or_init(|| Box::new(mapped)))
+        Ok(self.slots[number as usize].get_or_init(|| Arc::new(mapped)))
     }
 
     /// The numbers of the shards that can be read here.
@@ -127,16 +149,55 @@ impl Shards {
 
     /// The same without their numbers, and with those of the attached tables.
     pub(super) fn all_mapped(&self) -> Vec<&MappedShard> {
-        let indexes = self.indexes.iter().map(|(_, index)| index);
-        let attached = indexes.chain(self.links.iter().map(Arc::as_ref)).flat_map(Self::all_mapped);
+        let attached = self.attached().flat_map(Self::all_mapped);
         self.mapped().map(|(_, mapped)| mapped).chain(attached).collect()
+    }
+
+    fn attached(&self) -> impl Iterator<Item = &Self> {
+        let overlay = self.overlay.iter().flat_map(|overlay| [&overlay.rows, &overlay.deleted]);
+        let indexes = self.indexes.iter().map(|(_, index)| index);
+        indexes.chain(self.links.iter().map(Arc::as_ref)).chain(overlay)
+    }
+
+    /// Adds the shards that the next version can take over, here and in the attached tables.
+    pub(super) fn keep(&self, kept: &mut KeptShards) {
+        for (slot, info) in self.slots.iter().zip(&self.infos) {
+            if let Some(mapped) = slot.get().filter(|it| it.has_changed_files() == Ok(false)) {
+                kept.0.insert(info.id(), (info.clone(), mapped.clone()));
+            }
+        }
+        self.attached().for_each(|table| table.keep(kept));
+    }
+
+    /// Takes over those of `kept` that it has too, here and in the attached tables.
+    pub(super) fn take_over(&self, kept: &KeptShards) {
+        for number in self.held() {
+            let fits = |mapped: &&Arc<MappedShard>| {
+                let header = mapped.shard.directory().header();
+                // Lines in memory keep those of their whole version alive. That pays only under
+                // an overlay, whose versions come too quickly to copy them each time.
+                (header.plan, header.number) == (self.schema.codec.fingerprint(), number)
+                    && (self.overlay.is_some() || mapped.tag_lines_in_memory().is_none())
+            };
+            if let Some(mapped) = kept.get(&self.infos[number as usize]).filter(fits) {
+                self.slots[number as usize].set(mapped.clone()).ok();
+            }
+        }
+        self.attached().for_each(|table| table.take_over(kept));
     }
 
     /// Maps and visits every shard that is held, here and in the attached tables.
     pub(crate) fn visit(&self, visit: &dyn Fn(&Shard) -> Result<()>) -> Result<()> {
         self.held().try_for_each(|number| visit(self.shard(number)?))?;
-        let indexes = self.indexes.iter().map(|(_, index)| index);
-        indexes.chain(self.links.iter().map(Arc::as_ref)).try_for_each(|table| table.visit(visit))
+        self.attached().try_for_each(|table| table.visit(visit))
+    }
+
+    /// The keys of each shard, with the overlay's changes.
+    pub(super) fn key_counts(&self) -> Vec<u64> {
+        match &self.overlay {
+            Some(overlay) => overlay.counts.iter().map(|shard| shard.keys).collect(),
+            None => self.infos.iter().map(|shard| shard.keys).collect(),
+        }
     }
 
     /// The entry of a key record.
@@ -148,7 +209,10 @@ impl Shards {
     #[inline(always)]
     pub(super) fn get(&self, key: &[u8]) -> Result<Option<Row<'_>>> {
         let found = match <&[u8; 8]>::try_from(key) {
-            _ if !self.has_plain_rows => Quick::Unsure,
+            _ if !self.has_plain_rows => match self.overlay {
+                Some(_) => self.get_plain_of_any_length_past_overlay(key),
+                None => Quick::Unsure,
+            },
             // Compiled apart for this one length, which folds the hash and the comparison.
             Ok(integer) => self.get_plain(integer),
             Err(_) => self.get_plain_of_any_length(key),
@@ -166,7 +230,29 @@ impl Shards {
 
     #[inline(always)]
     pub(super) fn get_plain(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
+        self.get_plain_in_base(key, KeyHash::of(key))
+    }
+
+    fn get_plain_of_any_length_past_overlay(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
+        if self.schema.codec.plan.has_plain_rows() {
+            self.get_plain_past_overlay(key)
+        } else {
+            Quick::Unsure
+        }
+    }
+
+    /// The short path under an overlay, for the keys that its filter rules out.
+    #[inline(always)]
+    pub(super) fn get_plain_past_overlay(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
         let hash = KeyHash::of(key);
+        match &self.overlay {
+            Some(overlay) if overlay.passes_by(hash) => self.get_plain_in_base(key, hash),
+            _ => Quick::Unsure,
+        }
+    }
+
+    #[inline(always)]
+    fn get_plain_in_base(&self, key: &[u8], hash: KeyHash) -> Quick<PlainRow<'_>> {
         match self.slots.get(self.route(key, hash) as usize).and_then(OnceLock::get) {
             Some(mapped) => mapped.shard.get_quickly(self.cpu, hash, key),
             None => Quick::Unsure,
@@ -198,11 +284,26 @@ impl Shards {
         then: impl FnOnce(&'t Shard, Entry<'t>) -> Result<T>,
     ) -> Result<Option<T>> {
         let hash = KeyHash::of(key);
-        let shard = self.shard(self.route(key, hash))?;
+        let Some(shard) = self.deciding_shard(key, hash)? else { return Ok(None) };
         match shard.get_on(cpu, hash, key)? {
             Some(entry) => Ok(Some(then(shard, entry)?)),
             None => Ok(None),
         }
+    }
+
+    /// The shard to look `key` up in: the overlay's if it sets the key, and none if it deletes it.
+    #[inline(always)]
+    pub(super) fn deciding_shard(&self, key: &[u8], hash: KeyHash) -> Result<Option<&Shard>> {
+        // First, since the overlay also has keys of shards that a replica does not hold.
+        let shard = self.shard(self.route(key, hash))?;
+        let Some(overlay) = self.overlay.as_ref().filter(|overlay| !overlay.passes_by(hash)) else {
+            return Ok(Some(shard));
+        };
+        Ok(match overlay.find(hash, key)? {
+            (over, Some(Overlaid::Set(_))) => Some(over.rows),
+            (_, Some(Overlaid::Deleted)) => None,
+            (_, None) => Some(shard),
+        })
     }
 
     /// The row for one of the stored values of an entry.
@@ -232,6 +333,25 @@ impl RowReader for Shards {
 
     fn indexes(&self) -> &[(usize, Self)] {
         &self.indexes
+    }
+
+    fn overlay_rows(&self) -> Option<&Self> {
+        self.overlay.as_ref().map(|overlay| &overlay.rows)
+    }
+
+    async fn unhidden<'t>(&self, rows: Vec<Row<'t>>) -> Result<Vec<Row<'t>>> {
+        let (Some(overlay), mut kept) = (&self.overlay, Vec::new()) else { return Ok(rows) };
+        for row in rows {
+            let (key, hash) = (row.data.key(), KeyHash::of(row.data.key()));
+            if overlay.passes_by(hash) || overlay.find(hash, key)?.1.is_none() {
+                kept.push(row);
+            }
+        }
+        Ok(kept)
+    }
+
+    fn check_held(&self, key: &[u8]) -> Result<()> {
+        self.shard(self.route(key, KeyHash::of(key))).map(drop)
     }
 
     async fn rows_of(&self, key: &[u8]) -> Result<Rows<'_>> {

@@ -33,8 +33,10 @@ impl Shards {
         *self.inherited_lines.lock().unwrap_or_else(PoisonError::into_inner) = lines;
     }
 
-    /// Gives each shard that lacks them lines in this process's own memory.
+    /// Gives each shard that lacks them lines in this process's own memory, and the overlay its
+    /// filter.
     pub(crate) fn unfold_in_memory(&self) -> Result<()> {
+        self.overlay.iter().try_for_each(|overlay| overlay.make_filter())?;
         let inherited = std::mem::take(
             &mut *self.inherited_lines.lock().unwrap_or_else(PoisonError::into_inner),
         );

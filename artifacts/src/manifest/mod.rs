@@ -3,6 +3,8 @@
 //! It holds only what decides or describes the shards' bytes, and every shard records the
 //! fingerprint of its plan. So two manifests have one digest exactly when their shards are equal.
 
+mod overlay;
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -10,6 +12,8 @@ use serde::{Deserialize, Serialize};
 use crate::routing::Routing;
 use crate::schema::{Column, DataType, MAX_NESTING};
 use crate::{Digest, Error, FIRST_FORMAT, FileInfo, Result, check_format};
+use overlay::OVERLAY_FORMAT;
+pub use overlay::{Overlay, ShardCounts};
 
 /// The most shards in a table.
 pub const MAX_SHARDS: u32 = 1 << 16;
@@ -217,6 +221,9 @@ pub struct Manifest {
     /// For each `--link` column, the version of the other table whose places it stores.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub links: Vec<Attachment>,
+    /// The changes that lie over the shards, if `update --layered` left any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub overlay: Option<Box<Overlay>>,
 }
 
 /// How much a version holds.
@@ -233,7 +240,16 @@ pub struct Totals {
 impl Manifest {
     /// A manifest with no attachments.
     pub fn new(plan: Plan, shards: Vec<ShardInfo>) -> Self {
-        Self { format: plan.format(), plan, shards, indexes: Vec::new(), links: Vec::new() }
+        let (indexes, links) = (Vec::new(), Vec::new());
+        Self { format: plan.format(), plan, shards, indexes, links, overlay: None }
+    }
+
+    /// The same shards under another overlay or none, in the lowest format that holds them.
+    pub fn with_overlay(self, overlay: Option<Overlay>) -> Self {
+        let attached = self.indexes.iter().chain(&self.links).map(|table| table.manifest.format);
+        let formats = attached.chain(overlay.as_ref().map(|_| OVERLAY_FORMAT));
+        let format = formats.fold(self.plan.format(), u32::max);
+        Self { format, overlay: overlay.map(Box::new), ..self }
     }
 
     /// The stored file.
@@ -256,14 +272,22 @@ impl Manifest {
         Ok(manifest)
     }
 
+    /// What each shard comes to, with the overlay's changes.
+    pub fn counts(&self) -> Vec<ShardCounts> {
+        match &self.overlay {
+            Some(overlay) => overlay.counts.clone(),
+            None => self.shards.iter().map(ShardCounts::of).collect(),
+        }
+    }
+
     /// All rows.
     pub fn rows(&self) -> u64 {
-        self.shards.iter().fold(0, |sum, shard| sum.saturating_add(shard.rows))
+        self.counts().iter().fold(0, |sum, shard| sum.saturating_add(shard.rows))
     }
 
     /// All distinct keys.
     pub fn keys(&self) -> u64 {
-        self.shards.iter().fold(0, |sum, shard| sum.saturating_add(shard.keys))
+        self.counts().iter().fold(0, |sum, shard| sum.saturating_add(shard.keys))
     }
 
     /// Its rows, keys and bytes.
@@ -294,10 +318,12 @@ impl Manifest {
     }
 
     /// The shard folders that are not among [`Manifest::shards`]: the codebook, and all those
-    /// of indexes and linked tables.
+    /// of indexes, linked tables and the overlay.
     pub fn attached_parts(&self) -> Vec<&ShardInfo> {
         let attached = self.indexes.iter().chain(&self.links);
-        self.plan.codebook.iter().chain(attached.flat_map(|table| table.manifest.parts())).collect()
+        let attached = attached.flat_map(|table| table.manifest.parts());
+        let overlay = self.overlay.iter().flat_map(|overlay| overlay.parts());
+        self.plan.codebook.iter().chain(attached).chain(overlay).collect()
     }
 
     /// Every shard folder that the version needs.
@@ -312,7 +338,13 @@ impl Manifest {
         }
         self.indexes.iter().chain(&self.links).try_for_each(|table| {
             self.plan.columns.get(table.column).ok_or("an attachment names no column")?;
-            table.manifest.check()
-        })
+            table.manifest.check_attached()
+        })?;
+        self.overlay.as_ref().map_or(Ok(()), |overlay| overlay.check(self))
+    }
+
+    /// An attached table is reached by places, which an overlay would not change.
+    fn check_attached(&self) -> Result<(), &'static str> {
+        if self.overlay.is_some() { Err("an attached table has an overlay") } else { self.check() }
     }
 }
