@@ -52,16 +52,19 @@ mod sort;
 mod source_version;
 mod stored;
 mod update;
+mod version_reader;
 
 pub use build::{Report, build, build_from};
 
-pub use inspect::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary, SourceInfo, info};
+pub use inspect::{
+    ByteCounts, ColumnInfo, Info, OverlayInfo, RoutingInfo, ShardSummary, SourceInfo, info,
+};
 pub use inspect::{Description, NamedBytes, describe};
 pub use inspect::{DiffReport, Difference, diff};
 pub use inspect::{VerifyReport, verify};
 pub use keyship_artifacts::{Error, ErrorKind, Result};
 pub use monitor::{Monitor, Progress, StageReport};
-pub use update::{follow, update, update_from};
+pub use update::{compact, follow, update, update_from};
 
 /// What the binary, the tests and the fuzzers need. No part of the public promise.
 #[doc(hidden)]

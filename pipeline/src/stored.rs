@@ -23,7 +23,7 @@ pub(crate) fn load_codec(store: &Store, plan: &Plan, scratch: &Path) -> Result<A
 /// A mapped shard. If its table is not on this machine, it is a download that goes with it.
 pub(crate) struct StoredShard {
     mapped: MappedShard,
-    _files: LocalShard,
+    _files: Option<LocalShard>,
 }
 
 impl StoredShard {
@@ -37,7 +37,14 @@ impl StoredShard {
     ) -> Result<Self> {
         let files = block_on(store.local_shard(info, scratch))?;
         let mapped = MappedShard::open(Arc::clone(codec), number, info, files.dir(), access)?;
-        Ok(Self { mapped, _files: files })
+        Ok(Self { mapped, _files: Some(files) })
+    }
+}
+
+/// For a shard that was just written, whose map outlives its files.
+impl From<MappedShard> for StoredShard {
+    fn from(mapped: MappedShard) -> Self {
+        Self { mapped, _files: None }
     }
 }
 

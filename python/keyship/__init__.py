@@ -19,10 +19,10 @@ from keyship._errors import (
     UpgradeError,
     WrongTypeError,
 )
-from keyship._jobs import build, update
+from keyship._jobs import build, compact, update
 from keyship._native import ArrowStream, Column, Remote, Table, __version__
 from keyship._open import open
-from keyship._options import BuildOptions, UpdateOptions
+from keyship._options import BuildOptions, RunOptions, UpdateOptions
 from keyship._replica import Replica, ReplicaStatus
 from keyship._upkeep import diff, gc, info, release, rollback, verify, versions
 from keyship._values import Interval
@@ -42,12 +42,14 @@ __all__ = [
     "ReplicaStatus",
     "RetryError",
     "ReviewError",
+    "RunOptions",
     "Table",
     "UpdateOptions",
     "UpgradeError",
     "WrongTypeError",
     "__version__",
     "build",
+    "compact",
     "diff",
     "gc",
     "info",

@@ -12,7 +12,7 @@ from keyship import _arguments, _flags, _native, _sources
 from keyship._arguments import Location
 from keyship._errors import Error, FixCallError, WrongTypeError
 from keyship._log import logger
-from keyship._options import BuildOptions, UpdateOptions
+from keyship._options import BuildOptions, RunOptions, UpdateOptions
 from keyship._progress import ProgressLine
 from keyship._sources import Source
 
@@ -101,6 +101,24 @@ def update(
         raise FixCallError("follow=True needs a folder or a URL to watch, not a data frame")
     words += ["--", location, *rows.paths]
     return _run("update", words, rows, line, follow=follow, on_version=on_version)
+
+
+def compact(
+    table: Location, *, progress: bool | None = None, **options: Unpack[RunOptions]
+) -> Report:
+    """Folds the overlay that `update(layered=True)` has left into the table's shards.
+
+    Args:
+        table: The table's folder or URL.
+        progress: Whether to draw a progress line. By default, in a terminal or a notebook.
+        **options: Any flag of `keyship compact`, with underscores; see `RunOptions`.
+
+    Returns:
+        What `keyship compact --json` prints. With no overlay, `published` is False.
+    """
+    words = _flags.words("compact", options, ["table", "progress"])
+    words += ["--", _arguments.text("table", table)]
+    return _run("compact", words, _sources.Input([]), _progress_line(progress))
 
 
 def _required(name: str, given: Any, configured: Any) -> Any:

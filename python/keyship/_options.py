@@ -72,5 +72,6 @@ class UpdateOptions(InputOptions, RunOptions, total=False):
     sequence: str | None
     allow_late: bool | None
     ignore_extra_columns: bool | None
+    layered: bool | None
     interval: Time | None
     grace: Time | None

@@ -8,7 +8,7 @@ use arrow_array::cast::AsArray;
 use arrow_array::{RecordBatch, RecordBatchIterator, RecordBatchOptions, RecordBatchReader};
 use arrow_schema::{ArrowError, DataType, Schema};
 use clap::{ArgAction, Args, Command, FromArgMatches};
-use keyship::options::{BuildOptions, UpdateOptions};
+use keyship::options::{BuildOptions, CompactOptions, UpdateOptions};
 use keyship::{Monitor, Report, Result};
 use pyo3::exceptions::PyKeyboardInterrupt;
 use pyo3::prelude::*;
@@ -40,11 +40,12 @@ struct Running {
     stream: Option<Stream>,
 }
 
-/// The options of `build` or `update`, as the command line defines them.
+/// The options of `build`, `compact` or `update`, as the command line defines them.
 fn definition(command: &str) -> Command {
     let bare = Command::new("keyship").no_binary_name(true).disable_help_flag(true);
     match command {
         "build" => BuildOptions::augment_args(bare),
+        "compact" => CompactOptions::augment_args(bare),
         _ => UpdateOptions::augment_args(bare),
     }
 }
@@ -80,6 +81,10 @@ fn work(command: &str, words: Vec<String>, stream: Option<Stream>, follow: bool)
             Some(stream) => report(keyship::build_from(stream, &options, monitor)?),
             None => report(keyship::build(&options, monitor)?),
         }));
+    }
+    if command == "compact" {
+        let options = parse(command, words)?;
+        return Ok(Box::new(move |monitor, report| report(keyship::compact(&options, monitor)?)));
     }
     let options = parse(command, words)?;
     Ok(Box::new(move |monitor, report| match stream {

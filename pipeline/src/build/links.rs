@@ -57,6 +57,8 @@ impl Link {
             "its key has several columns, and a link has one; link to a table with a single key"
         } else if manifest.plan.keyless.is_some() {
             "it is keyless, so it cannot say which keys it has; build it without --keyless"
+        } else if manifest.overlay.is_some() {
+            "it has an overlay, whose rows have no places to link to; run `keyship compact` on it first"
         } else if levels(&manifest) >= MOST_LEVELS {
             "its links lead through too many tables, as when two link to each other; break the chain"
         } else {

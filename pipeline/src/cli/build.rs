@@ -66,8 +66,11 @@ pub(super) fn summarize(location: &str, report: &Report) {
         0 => String::new(),
         rows => format!(" ({} dropped)", counted(rows, "duplicate")),
     };
+    let overlay = table.overlay.as_ref().map_or(String::new(), |overlay| {
+        format!(" and an overlay of {}", counted(overlay.rows, "row"))
+    });
     say(format_args!(
-        "Published version {} of {location}: {}{dropped}, {} in {}, {:.2} bits a key of index, {:.2} s",
+        "Published version {} of {location}: {}{dropped}, {} in {}{overlay}, {:.2} bits a key of index, {:.2} s",
         table.version,
         counted(table.rows, "row"),
         Size(table.bytes.total),

@@ -55,10 +55,15 @@ fn overview(table: &Location, info: &Info) -> Vec<String> {
             escaped(&source.location)
         )
     });
+    let overlay = info.overlay.iter().map(|overlay| {
+        let (rows, bytes) = (counted(overlay.rows, "changed row"), Size(overlay.bytes));
+        format!("overlay  {rows} in {bytes}; `keyship compact` folds it into the shards")
+    });
     let lines = [
         format!("table    {table}"),
         format!("version  {}, published {}{held}", info.version, info.created),
         format!("digest   {}", info.digest),
+        format!("format   {}", info.format),
         format!("rows     {}{keys}", count(info.rows)),
         format!("key      {}{stored}", info.key.join(", ")),
         format!("shards   {}; the largest has {balance:.2} times the mean rows", info.shards.len()),
@@ -71,7 +76,7 @@ fn overview(table: &Location, info: &Info) -> Vec<String> {
             }
         },
     ];
-    lines.into_iter().chain(source).collect()
+    lines.into_iter().chain(overlay).chain(source).collect()
 }
 
 fn routing(routing: &RoutingInfo) -> String {
@@ -126,6 +131,7 @@ fn sizes(Description { info, savings, .. }: &Description) -> Vec<String> {
         ("codebook", bytes.codebook),
         ("--also-by indexes", bytes.also_by),
         ("linked tables", bytes.links),
+        ("overlay", bytes.overlay),
         ("total", bytes.total),
     ];
     let line = |(name, bytes): (&str, u64)| {

@@ -1,6 +1,7 @@
 //! The command line: it parses, calls the library and prints.
 
 mod build;
+mod compact;
 mod config;
 mod diff;
 mod gc;
@@ -46,6 +47,7 @@ struct Cli {
 enum Command {
     Build(Box<build::BuildArgs>),
     Update(Box<update::UpdateArgs>),
+    Compact(Box<compact::CompactArgs>),
     Get(read::GetArgs),
     Scan(read::ScanArgs),
     Info(info::InfoArgs),
@@ -81,6 +83,7 @@ impl Command {
         match self {
             Self::Build(args) => args.run().map(done),
             Self::Update(args) => args.run().map(done),
+            Self::Compact(args) => args.run().map(done),
             Self::Get(args) => args.run(),
             Self::Scan(args) => args.run().map(done),
             Self::Info(args) => args.run().map(done),

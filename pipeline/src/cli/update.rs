@@ -15,7 +15,7 @@ const EXAMPLES: &str = "\
 Examples:
   keyship update tables/users new-users.csv
   keyship update s3://bucket/prices changes.parquet --op-column op --sequence lsn
-  keyship update tables/users incoming/ --op-column op --follow
+  keyship update tables/users incoming/ --op-column op --follow --layered
 
 A row that sets its key has every column of the table, in the table's types; a delete needs only
 the key. In a list table, the rows that one update sets for a key replace all of its old rows.";

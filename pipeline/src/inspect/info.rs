@@ -1,7 +1,9 @@
 //! The facts about a version that its log entry and manifest hold.
 
 use keyship_artifacts::log::LogEntry;
-use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardFile, ShardInfo};
+use keyship_artifacts::manifest::{
+    Attachment, IndexCoding, Manifest, ShardCounts, ShardFile, ShardInfo,
+};
 use keyship_artifacts::shard::TagLines;
 use keyship_artifacts::{Result, Version};
 use keyship_store::block_on;
@@ -28,6 +30,8 @@ pub struct Info {
     pub version: u64,
     /// Equal for two versions exactly when their shards' bytes are.
     pub digest: String,
+    /// The lowest format that holds it, which a reader must know.
+    pub format: u32,
     /// When it was published, in ISO 8601.
     pub created: String,
     /// Whether builds and updates are refused until a release.
@@ -44,6 +48,8 @@ pub struct Info {
     pub schema: Vec<ColumnInfo>,
     /// Its shards, by number.
     pub shards: Vec<ShardSummary>,
+    /// The changes that lie over the shards, if a layered update has left any.
+    pub overlay: Option<OverlayInfo>,
     /// Its size.
     pub bytes: ByteCounts,
     /// `fast`, `compact` or `sparse`.
@@ -64,6 +70,16 @@ pub struct Info {
     /// The Delta table that its rows came from, if they did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<SourceInfo>,
+}
+
+/// The changes that are not folded into a table's shards yet.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct OverlayInfo {
+    /// The rows that it sets, and one for each key that it deletes.
+    pub rows: u64,
+    /// The size of its files.
+    pub bytes: u64,
 }
 
 /// The version of a Delta table that a table has taken.
@@ -99,7 +115,7 @@ pub struct ColumnInfo {
 pub struct ShardSummary {
     /// The name of its folder.
     pub id: String,
-    /// Its rows.
+    /// Its rows, with the overlay's changes to them.
     pub rows: u64,
     /// The size of its files.
     pub bytes: u64,
@@ -123,6 +139,8 @@ pub struct ByteCounts {
     pub also_by: u64,
     /// The linked tables.
     pub links: u64,
+    /// The overlay.
+    pub overlay: u64,
     /// All of these.
     pub total: u64,
 }
@@ -163,6 +181,7 @@ impl ByteCounts {
             codebook: manifest.plan.codebook.as_ref().map_or(0, ShardInfo::bytes),
             also_by: attached(&manifest.indexes),
             links: attached(&manifest.links),
+            overlay: manifest.overlay.as_ref().map_or(0, |overlay| overlay.bytes()),
             total: whole(manifest),
         }
     }
@@ -179,9 +198,9 @@ impl Info {
                 indexed: has(&manifest.indexes, at),
                 linked: has(&manifest.links, at),
             });
-        let summary = |shard: &ShardInfo| ShardSummary {
+        let summary = |(shard, counts): (&ShardInfo, ShardCounts)| ShardSummary {
             id: shard.id().to_string(),
-            rows: shard.rows,
+            rows: counts.rows,
             bytes: shard.bytes(),
         };
 
@@ -189,6 +208,7 @@ impl Info {
         Self {
             version: entry.version.0,
             digest: entry.manifest.to_string(),
+            format: manifest.format,
             created: format_time(entry.created_ms),
             held: entry.held,
             rows: manifest.rows(),
@@ -196,7 +216,11 @@ impl Info {
             key: plan.key_columns().map(|column| column.name.clone()).collect(),
             list: plan.list,
             schema: schema.collect(),
-            shards: manifest.shards.iter().map(summary).collect(),
+            shards: manifest.shards.iter().zip(manifest.counts()).map(summary).collect(),
+            overlay: manifest.overlay.as_ref().map(|overlay| OverlayInfo {
+                rows: sum(overlay.tables().into_iter().map(Manifest::rows)),
+                bytes: bytes.overlay,
+            }),
             index: match plan.index {
                 IndexCoding::Compact => "compact",
                 IndexCoding::Sparse => "sparse",

@@ -6,6 +6,8 @@ mod usage;
 mod verify;
 
 pub use diff::{DiffReport, Difference, diff};
-pub use info::{ByteCounts, ColumnInfo, Info, RoutingInfo, ShardSummary, SourceInfo, info};
+pub use info::{
+    ByteCounts, ColumnInfo, Info, OverlayInfo, RoutingInfo, ShardSummary, SourceInfo, info,
+};
 pub use usage::{Description, NamedBytes, describe};
 pub use verify::{VerifyReport, verify};

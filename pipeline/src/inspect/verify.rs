@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::Path;
 
 use keyship_artifacts::log::{LogEntry, PatchInfo};
-use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest, ShardInfo};
+use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest, ShardCounts, ShardInfo};
 use keyship_artifacts::patch;
 use keyship_artifacts::row::RowBuffer;
 use keyship_artifacts::{Digest, Error, ErrorKind, KeyHash, Result, Version, paths};
@@ -17,6 +17,7 @@ use crate::publish::lost::{
     breaks_chain, entry_unless_written_off, is_damage, is_written_off, with_way_out,
 };
 use crate::stored::{StoredShard, load_codec};
+use crate::version_reader::{VersionReader, records_in};
 
 /// What [`verify`] found whole.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
@@ -233,5 +234,39 @@ fn look_up_every_key(
             return Err(directory.malformed());
         }
     }
-    Ok(())
+    let Some(overlay) = &manifest.overlay else { return Ok(()) };
+    for table in overlay.tables() {
+        look_up_every_key(store, table, &Subset::default(), scratch)?;
+    }
+    let counted =
+        count_through_overlay(&VersionReader::new(store, manifest.clone(), scratch), subset)?;
+    let mut shards = (0..).zip(counted.iter().zip(&overlay.counts));
+    match shards.find(|&(number, (counted, stated))| subset.contains(number) && counted != stated) {
+        Some((number, _)) => Err(Error::damaged(
+            store.place(&paths::manifest(manifest.digest())),
+            format_args!("its counts for shard {number} are not what the overlay makes of it"),
+        )),
+        None => Ok(()),
+    }
+}
+
+/// What each of the shards in `subset` comes to with the overlay's changes.
+fn count_through_overlay(version: &VersionReader, subset: &Subset) -> Result<Vec<ShardCounts>> {
+    let mut counts: Vec<_> = version.manifest.shards.iter().map(ShardCounts::of).collect();
+    for number in 0..version.overlay_shard_count() {
+        let Some(stored) = version.overlay_shard(number)? else { continue };
+        stored.both().for_each(|hash, key, overlaid| {
+            let under = version.route(hash, key);
+            if subset.contains(under) {
+                let old = records_in(&version.base_values(&[key])?.concat()).count() as u64;
+                let new = records_in(&stored.values(key, overlaid)?).count() as u64;
+                let shard = &mut counts[under as usize];
+                shard.rows = shard.rows.wrapping_add(new).wrapping_sub(old);
+                shard.keys = shard.keys.wrapping_add(new.min(1)).wrapping_sub(old.min(1));
+                shard.changed += 1;
+            }
+            Ok(())
+        })?;
+    }
+    Ok(counts)
 }

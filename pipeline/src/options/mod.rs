@@ -20,7 +20,7 @@ pub use keyship_input::{DateOrder, DecimalMark, Escape, Format, InputOptions};
 pub(crate) use resources::{READER_OVERHEAD, Resources};
 pub(crate) use size::{Size, parse_size};
 pub(crate) use time::parse_time;
-pub use update::{ChangeFormat, UpdateOptions};
+pub use update::{ChangeFormat, CompactOptions, UpdateOptions};
 
 /// Timely joins every worker to every other, which beyond this takes more than the rows do.
 const MOST_WORKERS: u32 = 1024;

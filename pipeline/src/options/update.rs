@@ -52,6 +52,13 @@ pub struct UpdateOptions {
     #[arg(long)]
     pub ignore_extra_columns: bool,
 
+    /// Put the changes in a small overlay and leave the shards as they are, so that an update
+    /// costs what changed. It needs format 2, which older releases refuse
+    ///
+    /// The overlay is folded into the shards whenever that is cheaper, and by `keyship compact`.
+    #[arg(long)]
+    pub layered: bool,
+
     /// With --follow, how often to look for files. One is taken once it has not changed for as long
     /// [default: 1s]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
@@ -65,6 +72,19 @@ pub struct UpdateOptions {
     /// How the changes are read.
     #[command(flatten, next_help_heading = "Input")]
     pub reading: InputOptions,
+
+    /// How the job runs.
+    #[command(flatten, next_help_heading = "Running")]
+    pub run: RunOptions,
+}
+
+/// The options of [`compact`](crate::compact).
+#[derive(Args, Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct CompactOptions {
+    /// The table's folder or URL
+    #[arg(value_name = "TABLE")]
+    pub table: Option<String>,
 
     /// How the job runs.
     #[command(flatten, next_help_heading = "Running")]

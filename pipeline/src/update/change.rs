@@ -4,12 +4,17 @@
 //! order   the change's origin; for an upsert also the top bit, so that a key's deletes come first
 //! value   i128 sequence, or 0 | for an upsert, the value record
 //! ```
+//!
+//! What a fold *carries* over from the overlay takes the same form, and sorts after a key's changes.
 
 use serde::{Deserialize, Serialize};
 
 use crate::batch::Record;
 
 const UPSERT: u64 = 1 << 63;
+/// Beyond every origin, which counts the bytes or rows of an input.
+const CARRIED: u64 = UPSERT | 1 << 62;
+const CARRIED_DELETE: u64 = u64::MAX;
 const SEQUENCE_BYTES: usize = 16;
 
 /// When a change happened, and what it does. Of two changes to a key, the greater is the later.
@@ -27,13 +32,23 @@ impl ChangeStamp {
     pub(super) fn split(record: Record<'_>) -> (Self, &[u8]) {
         let (sequence, value) =
             record.value.split_first_chunk().expect("a change starts with its sequence");
-        let (origin, is_delete) = (record.order & !UPSERT, record.order & UPSERT == 0);
+        let origin = record.order & !UPSERT;
+        let is_delete = record.order & UPSERT == 0 || record.order == CARRIED_DELETE;
         (Self { sequence: i128::from_le_bytes(*sequence), origin, is_delete }, value)
     }
 
     /// What the sorter orders a key's changes by.
     pub(super) fn order(self) -> u64 {
         if self.is_delete { self.origin } else { self.origin | UPSERT }
+    }
+
+    /// The order of a key's `nth` row in the overlay, or else of its tombstone.
+    pub(super) fn carried_order(nth: Option<u64>) -> u64 {
+        nth.map_or(CARRIED_DELETE, |nth| CARRIED | nth)
+    }
+
+    pub(super) fn is_carried(record: Record<'_>) -> bool {
+        record.order >= CARRIED
     }
 
     /// What stands before the value record.

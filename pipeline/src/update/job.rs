@@ -1,120 +1,185 @@
 //! One attempt to apply changes to the newest version.
 
-use std::sync::Arc;
-
 use keyship_artifacts::Result;
 use keyship_artifacts::log::{PatchInfo, Reason};
 use keyship_artifacts::manifest::Manifest;
-use keyship_artifacts::shard::TableCodec;
 use keyship_store::Published;
 use keyship_store::folder::Access;
 
-use super::merge::MergedRows;
-use super::net::{LARGEST_EPOCH_BYTES, NetChanges};
+use super::layered::{Fold, Layering, Ledger};
+use super::memory::MemoryShares;
+use super::merge::ShardMerger;
+use super::net::NetChanges;
 use super::read::{ChangeFiles, ChangeSender};
 use crate::build::budget;
 use crate::build::encode::{Encoder, Splits};
 use crate::build::links::Link;
-use crate::build::shards::{self, WrittenShard};
+use crate::build::shards::WrittenShard;
 use crate::build::version::{self, Committed};
 use crate::dataflow::{HostContext, Worker, route};
 use crate::options::UpdateOptions;
-use crate::patches::{self, PatchWriter};
-use crate::publish::{NewVersion, Publisher};
+use crate::patches;
+use crate::publish::{NewVersion, Outcome, Publisher};
 use crate::sort::Sorter;
-use crate::stored::{StoredShard, load_codec};
+use crate::stored::StoredShard;
+use crate::version_reader::VersionReader;
 
 /// What an attempt is given.
 pub(super) struct UpdateAttempt<'a> {
     pub(super) options: &'a UpdateOptions,
     pub(super) publisher: &'a Publisher,
     pub(super) base: &'a Published,
-    pub(super) files: &'a ChangeFiles,
+    /// `None` to fold the overlay and no more.
+    pub(super) files: Option<&'a ChangeFiles>,
     /// The files, as the log records them.
     pub(super) applied: &'a [String],
     /// The lowest sequence that is not late.
     pub(super) floor: Option<i128>,
-    /// Whether the files are recorded even if they change nothing.
-    pub(super) always_records: bool,
+    /// A follower records its files even if they change nothing, and folds a little at a time.
+    pub(super) is_follower: bool,
+}
+
+/// What a follower keeps of the version that it published last, to start its next batch from.
+#[derive(Default)]
+pub(super) struct Carryover(Option<Loaded>);
+
+/// What a job has loaded of a version.
+struct Loaded {
+    version: VersionReader,
+    links: Vec<Link>,
+    /// With the number of workers, which decides the shards whose keys this host's ledger has.
+    ledger: Option<(Ledger, usize)>,
 }
 
 impl UpdateAttempt<'_> {
-    pub(super) fn run(self, host: &HostContext) -> Result<Committed> {
-        let (store, scratch) = (self.publisher.store(), &host.resources.scratch);
-        let (table, columns) = (&self.base.manifest, self.files.input.columns());
-        budget::divide_for_update(host, &self.files.input, table)?;
-        let links = table.links.iter().map(|link| {
-            Link::to(
-                store.clone(),
-                link.manifest.clone(),
-                link.column,
-                &columns[link.column],
-                scratch,
-            )
-        });
+    pub(super) fn run(self, host: &HostContext, carryover: &mut Carryover) -> Result<Committed> {
+        if let Some(files) = self.files {
+            budget::divide_for_update(host, &files.input, &self.base.manifest)?;
+        }
+        let memory = MemoryShares::new(host, self.options.layered);
+        // Taken, since a job that fails leaves the ledger ahead of the table.
+        let loaded = self.load(host, memory, carryover.0.take())?;
         let job = UpdateJob {
-            codec: load_codec(store, &table.plan, scratch)?,
-            links: links.collect::<Result<_>>()?,
-            splits: Splits::new(&self.files.input, host),
+            splits: self.files.map(|files| Splits::new(&files.input, host)),
+            merger: ShardMerger {
+                publisher: self.publisher,
+                writes_patches: !self.options.run.no_patches,
+            },
             given: self,
+            loaded,
+            memory,
         };
-        host.run(|worker| job.work(worker), || job.given.publisher.cancel())
+        let committed = host.run(|worker| job.work(worker), || job.given.publisher.cancel())?;
+        if !matches!(committed.outcome, Outcome::LostRace(_)) {
+            let Loaded { version, links, ledger } = job.loaded;
+            let ledger = ledger.filter(|_| committed.manifest.overlay.is_some());
+            let version = version.moved_to(committed.manifest.clone());
+            carryover.0 = Some(Loaded { version, links, ledger });
+        }
+        Ok(committed)
+    }
+
+    fn load(
+        &self,
+        host: &HostContext,
+        memory: MemoryShares,
+        kept: Option<Loaded>,
+    ) -> Result<Loaded> {
+        let (store, scratch) = (self.publisher.store(), &host.resources.scratch);
+        let (table, workers) = (&self.base.manifest, host.resources.workers);
+        let mut loaded = match kept.filter(|kept| kept.version.manifest == *table) {
+            Some(kept) => kept,
+            None => {
+                let columns = table.visible_columns();
+                let links = table.links.iter().filter(|_| self.files.is_some()).map(|link| {
+                    let (linked, column) = (link.manifest.clone(), link.column);
+                    Link::to(store.clone(), linked, column, &columns[column], scratch)
+                });
+                let version = VersionReader::new(store, table.clone(), scratch);
+                Loaded { version, links: links.collect::<Result<_>>()?, ledger: None }
+            }
+        };
+        loaded.ledger.take_if(|(_, had)| *had != workers);
+        if self.options.layered && loaded.ledger.is_none() {
+            loaded.ledger = Some((Ledger::new(memory.ledger * workers)?, workers));
+        }
+        Ok(loaded)
     }
 }
 
 /// What the workers of one host share.
 struct UpdateJob<'a> {
     given: UpdateAttempt<'a>,
-    codec: Arc<TableCodec>,
-    links: Vec<Link>,
-    splits: Splits,
+    loaded: Loaded,
+    splits: Option<Splits>,
+    merger: ShardMerger<'a>,
+    memory: MemoryShares,
 }
 
 impl UpdateJob<'_> {
     /// What every worker does.
     fn work(&self, worker: &mut Worker<'_>) -> Result<Committed> {
-        let UpdateAttempt { publisher, base, files, applied, always_records, .. } = self.given;
-        let (sorter, highest) = self.read(worker)?;
-        let (written, patches) = self.merge(worker, sorter)?;
-        let differs =
-            |shard: &WrittenShard| shard.info != base.manifest.shards[shard.number as usize];
-        let (changes_rows, sequence) =
-            worker.all_reduce((written.iter().any(differs), highest), |all| {
-                let highest = all.iter().map(|own| own.1).fold(base.entry.sequence, Option::max);
-                Ok((all.iter().any(|own| own.0), highest))
-            })?;
-        let records = always_records || changes_rows || sequence != base.entry.sequence;
+        let UpdateAttempt { options, publisher, base, files, applied, is_follower, .. } =
+            self.given;
+        let (table, version) = (&base.manifest, &self.loaded.version);
+        let (mut sorter, highest) = self.read(worker)?;
+        let bytes: u64 = worker.own_shards(table.plan.shard_count).map(|it| sorter.bytes(it)).sum();
+        let (bytes, sequence) = worker.all_reduce((bytes, highest), |all| {
+            let highest = all.iter().map(|own| own.1).fold(base.entry.sequence, Option::max);
+            Ok((all.iter().map(|own| own.0).sum(), highest))
+        })?;
+        let fold = match options.layered {
+            true => Fold::choose(table, bytes, is_follower),
+            false => Fold::All,
+        };
+        fold.carry(worker, version, &mut sorter)?;
+        sorter.seal()?;
+        let (written, mut patches) = self.merge(worker, &mut sorter, &fold)?;
+        let manifest = match (&fold, &self.loaded.ledger) {
+            (Fold::Only(folded), Some((ledger, _))) => {
+                let shards = self.assemble(worker, written)?;
+                let (merger, memory) = (self.merger, self.memory);
+                let layering = Layering { version, ledger, merger, memory, folded };
+                let overlay = layering.run(worker, sorter, &shards, &mut patches)?;
+                shards.with_overlay(overlay)
+            }
+            _ => {
+                drop(sorter);
+                self.assemble(worker, written)?.with_overlay(None)
+            }
+        };
+        let records = is_follower || manifest != *table || sequence != base.entry.sequence;
         let version = NewVersion {
-            manifest: if changes_rows {
-                self.assemble(worker, written)?
-            } else {
-                base.manifest.clone()
-            },
+            manifest,
             reason: Reason::Update,
             routing: base.entry.routing,
             patches: patches::gather(worker, patches)?,
             sequence,
-            applied: match &files.feed {
+            applied: match files.and_then(|files| files.feed.as_ref()) {
                 Some(source) => vec![source.to_record()],
                 None if records => applied.to_vec(),
                 None => Vec::new(),
             },
         };
-        version::commit(worker, publisher, version, || files.input.check_unchanged())
+        let last_check = || files.map_or(Ok(()), |files| files.input.check_unchanged());
+        version::commit(worker, publisher, version, last_check)
     }
 
-    /// The changes to this worker's shards, and the highest sequence that it read.
+    /// The changes to this worker's shards, not yet sealed, and the highest sequence that it read.
     fn read(&self, worker: &mut Worker<'_>) -> Result<(Sorter, Option<i128>)> {
-        let UpdateAttempt { options, files, floor, .. } = self.given;
-        let (host, plan) = (worker.host, &self.codec.plan);
-        let (monitor, resources) = (&host.monitor, &host.resources);
-        monitor.enter("read", if worker.leads_host() { self.splits.bytes() } else { 0 });
-        let sorter_bytes = resources.sorter_bytes() - epoch_bytes(host);
+        let UpdateAttempt { options, base, files, floor, .. } = self.given;
+        let (monitor, plan) = (&worker.host.monitor, &base.manifest.plan);
+        let scratch = &worker.host.resources.scratch;
         let mut sorter =
-            Sorter::new(sorter_bytes, &resources.scratch, plan.shard_count, worker.peers());
+            Sorter::new(self.memory.changes, scratch, plan.shard_count, worker.peers());
+        let Some((files, splits)) = files.zip(self.splits.as_ref()) else {
+            monitor.enter("read", 0);
+            return Ok((sorter, None));
+        };
+        monitor.enter("read", if worker.leads_host() { splits.bytes() } else { 0 });
         let mut sender = ChangeSender {
             files,
-            encoder: Encoder::new(&files.input, plan, &self.links),
+            encoder: Encoder::new(&files.input, plan, &self.loaded.links),
             monitor,
             floor: floor.filter(|_| !options.allow_late),
             highest: None,
@@ -123,79 +188,56 @@ impl UpdateJob<'_> {
             worker,
             plan,
             |outbox| {
-                self.splits
-                    .for_each_block(&files.input, monitor, |block| sender.send(block, outbox))
+                splits.for_each_block(&files.input, monitor, |block| sender.send(block, outbox))
             },
             |batch| sorter.add(batch),
         )?;
-        sorter.seal()?;
         Ok((sorter, sender.highest))
     }
 
+    /// This worker's shards of the base, of which those in `fold` have taken their changes.
     fn merge(
         &self,
         worker: &Worker<'_>,
-        mut sorter: Sorter,
+        sorter: &mut Sorter,
+        fold: &Fold,
     ) -> Result<(Vec<WrittenShard>, Vec<Option<PatchInfo>>)> {
-        let (monitor, shards) = (&worker.host.monitor, &self.given.base.manifest.shards);
-        let own = || worker.own_shards(self.codec.plan.shard_count);
-        let bytes = |number: u32| shards[number as usize].bytes();
-        monitor.enter("merge", own().map(bytes).sum());
+        let (host, table) = (worker.host, &self.given.base.manifest);
+        let own = || worker.own_shards(table.plan.shard_count);
+        let bytes =
+            |number| if fold.has(number) { table.shards[number as usize].bytes() } else { 0 };
+        host.monitor.enter("merge", own().map(bytes).sum());
         let merge = |number| {
-            let merged = self.merge_shard(worker.host, number, &mut sorter)?;
-            monitor.advance(bytes(number));
-            let reused = || (WrittenShard { number, info: shards[number as usize].clone() }, None);
-            Ok(merged.unwrap_or_else(reused))
+            let (before, mut merged) = (&table.shards[number as usize], None);
+            if fold.has(number) && sorter.rows(number) > 0 {
+                host.check()?;
+                let (store, scratch) = (self.given.publisher.store(), &host.resources.scratch);
+                let (codec, change_bytes) =
+                    (self.loaded.version.codec(&table.plan)?, sorter.bytes(number));
+                let old =
+                    StoredShard::open(store, &codec, number, before, Access::Sequential, scratch)?;
+                let changes =
+                    NetChanges::new(sorter.sorted(number)?, table.plan.list, self.memory.epoch)?;
+                merged = self.merger.merge(host, &old, before, changes, change_bytes)?;
+            }
+            host.monitor.advance(bytes(number));
+            let reused = || (WrittenShard { number, info: before.clone() }, None);
+            Ok(merged.map_or_else(reused, |merged| (merged.written, merged.patch)))
         };
         own().map(merge).collect()
     }
 
-    /// Writes shard `number` anew, unless its changes leave it as it is.
-    fn merge_shard(
-        &self,
-        host: &HostContext,
-        number: u32,
-        sorter: &mut Sorter,
-    ) -> Result<Option<(WrittenShard, Option<PatchInfo>)>> {
-        if sorter.rows(number) == 0 {
-            return Ok(None);
-        }
-        host.check()?;
-        let UpdateAttempt { options, publisher, base, .. } = self.given;
-        let (codec, scratch) = (&self.codec, &host.resources.scratch);
-        let before = &base.manifest.shards[number as usize];
-        let most_bytes = before.bytes() + sorter.bytes(number);
-        let old = StoredShard::open(
-            publisher.store(),
-            codec,
-            number,
-            before,
-            Access::Sequential,
-            scratch,
-        )?;
-        let changes = NetChanges::new(sorter.sorted(number)?, codec.plan.list, epoch_bytes(host))?;
-        if changes.are_all_in(&old)? {
-            return Ok(None);
-        }
-        let new_patch: &dyn Fn() -> PatchWriter = &|| PatchWriter::new(before, most_bytes, scratch);
-        let new_patch = Some(new_patch).filter(|_| !options.run.no_patches);
-        let mut merged = MergedRows { old: &old, changes, new_patch, patch: None };
-        let written = shards::write(host, publisher, codec, number, &mut merged)?;
-        let put = |patch: PatchWriter| patch.put(host, publisher, before, &written.info);
-        let patch = merged.patch.map_or(Ok(None), put)?;
-        Ok(Some((written, patch)))
-    }
-
+    /// The manifest of all workers' shards. Its format and its overlay are still to be set.
     fn assemble(&self, worker: &mut Worker<'_>, written: Vec<WrittenShard>) -> Result<Manifest> {
-        let UpdateAttempt { publisher, base, .. } = self.given;
-        let also_by: Vec<usize> = base.manifest.indexes.iter().map(|index| index.column).collect();
+        let (publisher, table) = (self.given.publisher, &self.given.base.manifest);
+        let differs = |shard: &WrittenShard| shard.info != table.shards[shard.number as usize];
+        if !worker.all_reduce(written.iter().any(differs), |all| Ok(all.contains(&true)))? {
+            return Ok(table.clone());
+        }
+        let also_by: Vec<usize> = table.indexes.iter().map(|index| index.column).collect();
+        let codec = self.loaded.version.codec(&table.plan)?;
         // The linked shards are in the table already.
-        let manifest = version::assemble(worker, publisher, &self.codec, written, &[], &also_by)?;
-        Ok(Manifest { links: base.manifest.links.clone(), ..manifest })
+        let manifest = version::assemble(worker, publisher, &codec, written, &[], &also_by)?;
+        Ok(Manifest { links: table.links.clone(), ..manifest })
     }
-}
-
-/// The part of a worker's memory that goes to working out net changes.
-fn epoch_bytes(host: &HostContext) -> usize {
-    (host.resources.sorter_bytes() / 2).min(LARGEST_EPOCH_BYTES)
 }

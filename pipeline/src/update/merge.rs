@@ -3,25 +3,71 @@
 use std::cmp::Ordering;
 use std::io::Write;
 
+use keyship_artifacts::log::PatchInfo;
+use keyship_artifacts::manifest::ShardInfo;
 use keyship_artifacts::patch::{Amendment, Cursor, EditWriter};
 use keyship_artifacts::shard::{Entry, RowSink, SortedRow, SortedRows, VisitRows};
 use keyship_artifacts::{KeyHash, Result};
 use keyship_store::folder::MappedShard;
 
-use super::net::{NetChange, NetChanges};
+use super::net::{NetChange, SortedChanges};
+use crate::build::shards::{self, WrittenShard};
+use crate::dataflow::HostContext;
 use crate::patches::PatchWriter;
+use crate::publish::Publisher;
 
-/// The rows of a shard after an update.
-pub(super) struct MergedRows<'a> {
-    pub(super) old: &'a MappedShard,
-    pub(super) changes: NetChanges<'a>,
-    /// Starts a patch, if one is wanted.
-    pub(super) new_patch: Option<&'a dyn Fn() -> PatchWriter>,
-    /// The patch, from the first pass that reached the end.
-    pub(super) patch: Option<PatchWriter>,
+/// Writes shards of the base or of the overlay anew, and hands them to the publisher.
+#[derive(Clone, Copy)]
+pub(super) struct ShardMerger<'a> {
+    pub(super) publisher: &'a Publisher,
+    pub(super) writes_patches: bool,
 }
 
-impl SortedRows for MergedRows<'_> {
+pub(super) struct MergedShard {
+    pub(super) written: WrittenShard,
+    pub(super) mapped: MappedShard,
+    pub(super) patch: Option<PatchInfo>,
+}
+
+impl ShardMerger<'_> {
+    /// Merges `old`, which `before` describes, with `changes`, which take about `change_bytes`.
+    /// `None` if they leave it as it is.
+    pub(super) fn merge(
+        self,
+        host: &HostContext,
+        old: &MappedShard,
+        before: &ShardInfo,
+        changes: impl SortedChanges,
+        change_bytes: u64,
+    ) -> Result<Option<MergedShard>> {
+        if changes.are_all_in(old)? {
+            return Ok(None);
+        }
+        let (most_bytes, scratch) = (before.bytes() + change_bytes, &host.resources.scratch);
+        let new_patch: &dyn Fn() -> PatchWriter = &|| PatchWriter::new(before, most_bytes, scratch);
+        let new_patch = Some(new_patch).filter(|_| self.writes_patches);
+        let mut merged = MergedRows { old, changes, new_patch, patch: None };
+        let (codec, number) =
+            (old.shard.directory().codec(), old.shard.directory().header().number);
+        let (written, mapped) =
+            shards::write_and_map(host, self.publisher, codec, number, &mut merged)?;
+        let put = |patch: PatchWriter| patch.put(host, self.publisher, before, &written.info);
+        let patch = merged.patch.map_or(Ok(None), put)?;
+        Ok(Some(MergedShard { written, mapped, patch }))
+    }
+}
+
+/// The rows of a shard after an update.
+struct MergedRows<'a, C> {
+    old: &'a MappedShard,
+    changes: C,
+    /// Starts a patch, if one is wanted.
+    new_patch: Option<&'a dyn Fn() -> PatchWriter>,
+    /// The patch, from the first pass that reached the end.
+    patch: Option<PatchWriter>,
+}
+
+impl<C: SortedChanges> SortedRows for MergedRows<'_, C> {
     fn for_each(&mut self, visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
         self.pour(&mut VisitRows(visit))
     }

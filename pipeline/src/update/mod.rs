@@ -6,11 +6,15 @@
 //! ```
 //!
 //! The plan is inherited whole, and a shard's bytes depend on its plan and its rows alone. So the
-//! result is what a full build of the changed input would write.
+//! result is what a full build of the changed input would write. With `--layered`, the net changes
+//! go into an overlay instead ([`layered`]), and reach the shards when that is folded.
 
 mod change;
+mod compact;
 mod follow;
 mod job;
+mod layered;
+mod memory;
 mod merge;
 mod net;
 mod read;
@@ -20,6 +24,7 @@ use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Error, Result};
 use keyship_store::{Published, Store, block_on, display_location, is_url};
 
+pub use compact::compact;
 pub use follow::follow;
 
 use crate::build::version::Committed;
@@ -29,7 +34,7 @@ use crate::monitor::Monitor;
 use crate::options::UpdateOptions;
 use crate::publish::applied::AppliedFile;
 use crate::publish::{Outcome, Publisher};
-use job::UpdateAttempt;
+use job::{Carryover, UpdateAttempt};
 use keyship_input::{BatchStream, ListedFile};
 use read::{ChangeFiles, ChangeSource};
 
@@ -78,11 +83,24 @@ fn run(
     let new_host = if stream.is_some() { HostContext::for_stream } else { HostContext::new };
     // Kept from one attempt to the next, since a stream can be read only once.
     let mut opened = None;
-    for _ in 0..MOST_RACES {
-        let host = new_host(&options.run, &options.changes, monitor)?;
-        let committed = agree_on_options(&host, options, false)
-            .and_then(|()| attempt(options, location, &host, &mut stream, &mut opened))
-            .map_err(|error| host.fail(error))?;
+    let new_host = || new_host(&options.run, &options.changes, monitor);
+    until_published(location, monitor, new_host, |host, _| {
+        agree_on_options(host, options, false)?;
+        attempt(options, location, host, &mut stream, &mut opened)
+    })
+}
+
+/// Makes attempts until one is not overtaken by another writer. Each is told whether it is a
+/// later one.
+fn until_published(
+    location: &str,
+    monitor: &Monitor,
+    new_host: impl Fn() -> Result<HostContext>,
+    mut attempt: impl FnMut(&HostContext, bool) -> Result<Option<Committed>>,
+) -> Result<Report> {
+    for nth in 0..MOST_RACES {
+        let host = new_host()?;
+        let committed = attempt(&host, nth > 0).map_err(|error| host.fail(error))?;
         match committed.filter(|committed| !matches!(committed.outcome, Outcome::LostRace(_))) {
             Some(committed) => return Ok(Report::new(committed, monitor)),
             None => {
@@ -107,6 +125,7 @@ fn attempt(
     let Some((publisher, base)) = &begin(options, location, host, opened.is_some())? else {
         return Ok(None);
     };
+    check_updatable(publisher.store(), &base.manifest)?;
     // A feed starts where the base has got to, and another writer may have moved that.
     opened.take_if(|(files, _)| files.feed.is_some());
     let (files, applied) = &*match opened {
@@ -131,9 +150,16 @@ fn attempt(
         )));
     }
     let floor = base.entry.sequence;
-    let attempt =
-        UpdateAttempt { options, publisher, base, files, applied, floor, always_records: false };
-    let committed = attempt.run(host)?;
+    let attempt = UpdateAttempt {
+        options,
+        publisher,
+        base,
+        files: Some(files),
+        applied,
+        floor,
+        is_follower: false,
+    };
+    let committed = attempt.run(host, &mut Carryover::default())?;
     files.input.late_notes().iter().for_each(|note| host.monitor.note(note));
     Ok(Some(committed))
 }
@@ -173,6 +199,7 @@ fn agree_on_options(host: &HostContext, options: &UpdateOptions, follows: bool) 
         sequence,
         allow_late,
         ignore_extra_columns,
+        layered,
         interval: _,
         grace: _,
         reading,
@@ -188,6 +215,7 @@ fn agree_on_options(host: &HostContext, options: &UpdateOptions, follows: bool) 
                 .flag("sequence", sequence)
                 .flag("allow-late", [allow_late])
                 .flag("ignore-extra-columns", [ignore_extra_columns])
+                .flag("layered", [layered])
                 .flag("follow", [follows])
         },
         agreement::SAME_COMMAND,
@@ -209,7 +237,6 @@ fn begin(
         let store = publisher.store();
         return Err(block_on(store.published(None)).err().unwrap_or_else(|| store.no_table()));
     };
-    check_updatable(publisher.store(), &base.manifest)?;
     let bases = host.share((base.entry.table_id, base.entry.version))?;
     if bases.iter().any(|other| other.0 == bases[0].0 && other.1 != bases[0].1) {
         return Ok(None);

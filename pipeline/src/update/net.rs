@@ -11,6 +11,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use differential_dataflow::input::Input;
+use keyship_artifacts::shard::{SortedRow, SortedRows};
 use keyship_artifacts::{KeyHash, Result};
 use keyship_store::folder::MappedShard;
 use timely::communication::Allocator;
@@ -36,7 +37,52 @@ pub(super) struct NetChange<'a> {
     pub(super) repeats_key: bool,
 }
 
-/// The net changes to one shard, in its order.
+/// What becomes of some keys of one shard, in its order.
+pub(super) trait SortedChanges: Sized {
+    /// Visits them until `visit` returns `false`, and tells whether it never did.
+    fn for_each(&self, visit: impl FnMut(NetChange<'_>) -> Result<bool>) -> Result<bool>;
+
+    /// Whether `old` has just the rows that they ask for. It looks no further than a difference.
+    fn are_all_in(&self, old: &MappedShard) -> Result<bool> {
+        let directory = old.shard.directory();
+        let (mut unmatched, mut found, mut lookups) = (None, Vec::new(), 0_u64);
+        let same = self.for_each(|NetChange { hash, key, value, repeats_key }| {
+            if !repeats_key {
+                if has_more(&mut unmatched) {
+                    return Ok(false);
+                }
+                lookups += 1;
+                if lookups.is_multiple_of(RESIDENT_LOOKUPS) {
+                    old.release();
+                }
+                let entry = old.shard.get(hash, key)?;
+                unmatched = entry.map(|entry| (entry, directory.values(&entry)));
+            }
+            let next = unmatched.as_mut().and_then(|(entry, values)| Some((entry, values.next()?)));
+            let Some((entry, stored)) = next else { return Ok(value.is_none()) };
+            let row =
+                directory.row(entry, Some(key), stored.ok_or_else(|| directory.malformed())?)?;
+            found.clear();
+            row.push_value(&directory.codec().shape.value, &mut found);
+            Ok(value == Some(&found))
+        })?;
+        Ok(same && !has_more(&mut unmatched))
+    }
+}
+
+/// The rows of a shard that had none before these changes.
+pub(super) struct NewRows<C>(pub(super) C);
+
+impl<C: SortedChanges> SortedRows for NewRows<C> {
+    fn for_each(&mut self, mut visit: impl FnMut(SortedRow<'_>) -> Result<bool>) -> Result<()> {
+        let visit = |NetChange { hash, key, value, repeats_key }: NetChange<'_>| {
+            value.map_or(Ok(true), |value| visit(SortedRow { hash, key, value, repeats_key }))
+        };
+        self.0.for_each(visit).map(drop)
+    }
+}
+
+/// The net changes to one shard.
 pub(super) struct NetChanges<'a> {
     sorted: Sorted<'a>,
     /// One bit for each of the sorted changes, set unless a later change undoes it.
@@ -96,6 +142,14 @@ impl<'a> NetChanges<'a> {
         };
         let (mut key, mut number) = (0, 0);
         sorted.for_each(|SortedRecord { record, repeats, .. }| {
+            standing.resize(number / 64 + 1, 0);
+            if ChangeStamp::is_carried(record) {
+                // Any change to its key sorts before it, and replaces it.
+                let stands = repeats.is_none_or(ChangeStamp::is_carried);
+                standing[number / 64] |= u64::from(stands) << (number % 64);
+                number += 1;
+                return Ok(true);
+            }
             if epoch.len() * BYTES_A_CHANGE >= epoch_bytes {
                 end_epoch(&mut epoch, &mut standing);
                 for (_, (_, carried)) in &epoch {
@@ -104,19 +158,16 @@ impl<'a> NetChanges<'a> {
             }
             key += usize::from(repeats.is_none());
             epoch.push((key, (ChangeStamp::split(record).0, number)));
-            standing.resize(number / 64 + 1, 0);
             number += 1;
             Ok(true)
         })?;
         end_epoch(&mut epoch, &mut standing);
         Ok(Self { sorted, standing })
     }
+}
 
-    /// Visits them until `visit` returns `false`, and tells whether it never did.
-    pub(super) fn for_each(
-        &self,
-        mut visit: impl FnMut(NetChange<'_>) -> Result<bool>,
-    ) -> Result<bool> {
+impl SortedChanges for NetChanges<'_> {
+    fn for_each(&self, mut visit: impl FnMut(NetChange<'_>) -> Result<bool>) -> Result<bool> {
         let (mut number, mut repeats_key, mut goes_on) = (0, false, true);
         self.sorted.for_each(|SortedRecord { hash, record, repeats }| {
             repeats_key &= repeats.is_some();
@@ -130,33 +181,6 @@ impl<'a> NetChanges<'a> {
             Ok(goes_on)
         })?;
         Ok(goes_on)
-    }
-
-    /// Whether `old` has just the rows that they ask for. It looks no further than a difference.
-    pub(super) fn are_all_in(&self, old: &MappedShard) -> Result<bool> {
-        let directory = old.shard.directory();
-        let (mut unmatched, mut found, mut lookups) = (None, Vec::new(), 0_u64);
-        let same = self.for_each(|NetChange { hash, key, value, repeats_key }| {
-            if !repeats_key {
-                if has_more(&mut unmatched) {
-                    return Ok(false);
-                }
-                lookups += 1;
-                if lookups.is_multiple_of(RESIDENT_LOOKUPS) {
-                    old.release();
-                }
-                let entry = old.shard.get(hash, key)?;
-                unmatched = entry.map(|entry| (entry, directory.values(&entry)));
-            }
-            let next = unmatched.as_mut().and_then(|(entry, values)| Some((entry, values.next()?)));
-            let Some((entry, stored)) = next else { return Ok(value.is_none()) };
-            let row =
-                directory.row(entry, Some(key), stored.ok_or_else(|| directory.malformed())?)?;
-            found.clear();
-            row.push_value(&directory.codec().shape.value, &mut found);
-            Ok(value == Some(&found))
-        })?;
-        Ok(same && !has_more(&mut unmatched))
     }
 }
 

@@ -53,6 +53,13 @@ fn the_flags_and_json_fields_are_those_that_were_promised() {
             &format!("{command} "),
         ));
     }
+    let help = sandbox.run("compact -h");
+    let lines = help.ok().stdout.lines().filter(|line| line.starts_with("      --"));
+    let flags = lines.filter_map(|line| line.split_whitespace().next());
+    found.extend(flags.map(|flag| format!("compact {flag}")));
+    let layered = sandbox.run("update t more.csv --layered --json").ok().json();
+    found.extend(fields(&layered["overlay"], "update .overlay"));
+    found.extend(fields(&sandbox.run("info t --json").ok().json()["overlay"], "info .overlay"));
     let lines = include_str!("command_line.txt").lines().map(|line| line.split_once(": ").unwrap());
     let promised: BTreeSet<_> = lines
         .flat_map(|(command, names)| names.split(' ').map(move |name| format!("{command} {name}")))

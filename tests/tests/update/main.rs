@@ -3,5 +3,6 @@
 mod changes;
 mod follow;
 mod history;
+mod layered;
 mod model;
 mod patches;

@@ -1,8 +1,9 @@
 //! Finds the keys whose rows differ between two versions, holding one key's rows at a time.
 //!
 //! Versions with the same shards and routing are walked side by side. Any others are first sorted
-//! together on disk.
+//! together on disk. The keys of their overlays are looked up one by one.
 
+mod overlays;
 mod side;
 
 use std::cmp::Ordering;
@@ -80,7 +81,7 @@ pub fn diff(
     let scratch = &crate::scratch::default_dir();
     let open = |version| ComparedVersion::open(&table.0, Version(version), scratch);
     let (before, after) = (open(from)?, open(to)?);
-    let (old, new) = (&before.manifest, &after.manifest);
+    let (old, new) = (&before.version.manifest, &after.version.manifest);
     let is_aligned =
         (&old.plan.routing, old.plan.shard_count) == (&new.plan.routing, new.plan.shard_count);
     let same_records = (&old.plan.columns, &old.plan.key, &old.links)
@@ -93,6 +94,7 @@ pub fn diff(
     } else {
         comparison.sort_and_walk(scratch)?;
     }
+    comparison.compare_overlays()?;
     Ok(comparison.report)
 }
 
@@ -109,7 +111,8 @@ struct Comparison<'a, F> {
 impl<F: FnMut(Difference<'_>) -> Result<()>> Comparison<'_, F> {
     /// Compares shard `number` of both versions.
     fn walk(&mut self, number: u32) -> Result<()> {
-        let ids = self.sides.each_ref().map(|side| side.manifest.shards[number as usize].id());
+        let ids =
+            self.sides.each_ref().map(|side| side.version.manifest.shards[number as usize].id());
         if self.same_records && ids[0] == ids[1] {
             return Ok(());
         }
@@ -139,7 +142,7 @@ impl<F: FnMut(Difference<'_>) -> Result<()>> Comparison<'_, F> {
     fn sort_and_walk(&mut self, scratch: &Path) -> Result<()> {
         let (mut sorter, mut batch) = (Sorter::new(SORT_BYTES, scratch, 1, 1), Batch::default());
         for (side, mut order) in self.sides.iter().zip([0, AFTER]) {
-            for number in 0..side.manifest.plan.shard_count {
+            for number in 0..side.version.manifest.plan.shard_count {
                 let shard = side.shard(number)?;
                 let mut cursor = shard.cursor()?;
                 while cursor.entry().is_some() {
@@ -168,8 +171,19 @@ impl<F: FnMut(Difference<'_>) -> Result<()>> Comparison<'_, F> {
         self.end_key()
     }
 
-    /// Reports the key if the rows that are held for it differ, and lets them go.
+    /// Reports a key of the shards, unless an overlay decides it.
     fn end_key(&mut self) -> Result<()> {
+        for side in &self.sides {
+            if side.version.overlaid_values(&self.key)?.is_some() {
+                self.sides.iter_mut().for_each(|side| side.held.clear());
+                break;
+            }
+        }
+        self.report_key()
+    }
+
+    /// Reports the key if the rows that are held for it differ, and lets them go.
+    fn report_key(&mut self) -> Result<()> {
         let [before, after] = &mut self.sides;
         let is_same = match self.same_records {
             true => before.held == after.held,

@@ -5,7 +5,6 @@ use std::collections::hash_map::Entry;
 use std::path::Path;
 use std::sync::Arc;
 
-use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::row::{RowBuffer, RowData};
 use keyship_artifacts::schema::{Column, DataType};
 use keyship_artifacts::shard::TableCodec;
@@ -16,12 +15,13 @@ use keyship_store::folder::Access;
 use keyship_store::{Store, block_on};
 
 use crate::stored::{StoredShard, load_codec};
+use crate::version_reader::VersionReader;
 
 /// A lookup maps the pages around it too, and they count as the process's memory until released.
 const RESIDENT_LOOKUPS: u64 = 256;
 
 pub(super) struct ComparedVersion<'a> {
-    pub(super) manifest: Manifest,
+    pub(super) version: VersionReader,
     /// The value records of the current key, each behind its length.
     pub(super) held: Vec<u8>,
     store: &'a Store,
@@ -56,7 +56,7 @@ impl<'a> ComparedVersion<'a> {
             linked_shards: HashMap::new(),
             held: Vec::new(),
             lookups: 0,
-            manifest,
+            version: VersionReader::new(store, manifest, scratch),
             store,
             scratch,
             columns,
@@ -65,7 +65,7 @@ impl<'a> ComparedVersion<'a> {
     }
 
     pub(super) fn shard(&self, number: u32) -> Result<StoredShard> {
-        let info = &self.manifest.shards[number as usize];
+        let info = &self.version.manifest.shards[number as usize];
         StoredShard::open(self.store, &self.codec, number, info, Access::Sequential, self.scratch)
     }
 
@@ -78,9 +78,9 @@ impl<'a> ComparedVersion<'a> {
         if self.held.is_empty() {
             return Ok("null".into());
         }
-        let mut out = Vec::from_iter(self.manifest.plan.list.then_some(b'['));
+        let mut out = Vec::from_iter(self.version.manifest.plan.list.then_some(b'['));
         self.write_rows(key, false, &mut out)?;
-        out.extend(self.manifest.plan.list.then_some(b']'));
+        out.extend(self.version.manifest.plan.list.then_some(b']'));
         String::from_utf8(out).map_err(|_| self.malformed())
     }
 
@@ -102,7 +102,7 @@ impl<'a> ComparedVersion<'a> {
                 out.push(b':');
                 let cell = row.cell(&codec.shape.fields[column]).ok_or_else(|| self.malformed())?;
                 let value = Value::decode(&codec.plan.columns[column].data_type, cell)?;
-                match self.manifest.links.iter().position(|link| link.column == column) {
+                match self.version.manifest.links.iter().position(|link| link.column == column) {
                     Some(link) => self.write_linked(link, value, out)?,
                     None => write_json(out, value)?,
                 }
@@ -138,7 +138,8 @@ impl<'a> ComparedVersion<'a> {
         if self.lookups.is_multiple_of(RESIDENT_LOOKUPS) {
             self.linked_shards.values().for_each(|shard| shard.release());
         }
-        let (codec, table) = (&self.linked_schemes[link], &self.manifest.links[link].manifest);
+        let (codec, table) =
+            (&self.linked_schemes[link], &self.version.manifest.links[link].manifest);
         let (number, rank) = table.plan.split_place(place);
         let stored = match self.linked_shards.entry((link, number)) {
             Entry::Occupied(known) => known.into_mut(),

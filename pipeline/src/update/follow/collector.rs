@@ -51,7 +51,7 @@ impl Collector {
     pub(super) fn new(store: &Store, options: &UpdateOptions) -> Option<Self> {
         Some(Self {
             store: store.clone(),
-            grace: options.grace.or(false.then_some(DEFAULT_GRACE))?,
+            grace: options.grace.or(options.layered.then_some(DEFAULT_GRACE))?,
             is_bounded_by_size: options.grace.is_none(),
             table_id: None,
             table_bytes: 0,

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use keyship_artifacts::{Digest, Error, ErrorKind, Result};
 use keyship_store::{Store, block_on, is_url};
 
-use super::job::UpdateAttempt;
+use super::job::{Carryover, UpdateAttempt};
 use super::read::ChangeSource;
 use crate::build::Report;
 use crate::dataflow::HostContext;
@@ -77,6 +77,7 @@ pub fn follow(
         inbox: Inbox::new(interval, options.sequence.is_some()),
         delta: None,
         batch: FileBatch::default(),
+        carryover: Carryover::default(),
         has_checked_store: false,
         has_looked: false,
     };
@@ -112,6 +113,7 @@ struct Follower<'a> {
     delta: Option<DeltaWatch>,
     /// The files that are being applied.
     batch: FileBatch,
+    carryover: Carryover,
     /// Whether an earlier version has raced the store's create-if-absent.
     has_checked_store: bool,
     /// Whether the table and the changes could be reached at all.
@@ -196,6 +198,7 @@ impl Follower<'_> {
         else {
             return Ok(None);
         };
+        super::check_updatable(publisher.store(), &base.manifest)?;
         if base.manifest.plan.list && !self.batch.has_grown {
             // A batch's upserts of a key add up to its list, which must not depend on timing.
             self.batch.files.truncate(1);
@@ -203,9 +206,16 @@ impl Follower<'_> {
         let source = ChangeSource::Files(Some(self.batch.files.clone()));
         let files = &super::open(source, options, base, host)?;
         let (applied, floor) = (&self.record_of_batch(host)?, self.batch.floor);
-        let attempt =
-            UpdateAttempt { options, publisher, base, files, applied, floor, always_records: true };
-        let committed = attempt.run(host)?;
+        let attempt = UpdateAttempt {
+            options,
+            publisher,
+            base,
+            files: Some(files),
+            applied,
+            floor,
+            is_follower: true,
+        };
+        let committed = attempt.run(host, &mut self.carryover)?;
         files.input.late_notes().iter().for_each(|note| self.monitor.note(note));
         let Outcome::Published(entry) = &committed.outcome else { return Ok(None) };
         if let Some(collector) = self.collector.as_mut().filter(|_| host.index == 0) {
