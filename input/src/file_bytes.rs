@@ -53,9 +53,23 @@ pub(crate) fn changed(name: &str, how: &str) -> Error {
     ))
 }
 
+fn strong_tag(object: &ObjectMeta) -> Option<String> {
+    object.e_tag.clone().filter(|tag| !tag.starts_with("W/"))
+}
+
 impl FileBytes {
     pub(crate) fn is_remote(&self) -> bool {
         matches!(self.backing, Backing::Store(..))
+    }
+
+    /// What any change to the file changes, even one that keeps its size and its time of
+    /// modification. `None` for a file on a server that gives no such thing.
+    pub(crate) fn revision(&self) -> Option<String> {
+        match &self.backing {
+            Backing::Disk(_, FileStamp(stamp)) => Some(format!("{stamp:?}")),
+            Backing::Store(_, listed) => strong_tag(listed),
+            Backing::Open(..) | Backing::Memory(_) => None,
+        }
     }
 
     /// Fails if a local file is no longer the one that was listed.
@@ -163,8 +177,8 @@ impl Cursor {
             }
             Backing::Disk(..) | Backing::Open(..) => unreachable!("a local file is read directly"),
         };
-        let strong_tag = listed.e_tag.clone().filter(|tag| !tag.starts_with("W/"));
-        let options = GetOptions::new().with_range(Some(range.clone())).with_if_match(strong_tag);
+        let options =
+            GetOptions::new().with_range(Some(range.clone())).with_if_match(strong_tag(listed));
         let fetched = keyship_store::block_on(async {
             let reply = store.get_opts(&listed.location, options).await?;
             Ok((reply.meta.size, reply.bytes().await?))

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::OnceLock;
 
 use keyship_artifacts::schema::Column;
-use keyship_artifacts::{Error, Result};
+use keyship_artifacts::{Digest, Error, Result};
 
 use crate::block::{Block, Origin};
 use crate::columns::{self, Wanted};
@@ -203,6 +203,17 @@ impl Input {
     /// What was read, in a form that hosts can compare.
     pub fn listing(&self) -> &[ListedFile] {
         &self.listing
+    }
+
+    /// The same for two inputs only if they have the same files, none of which was written to in
+    /// between. `None` where nothing would show that: for an Arrow stream, or a URL without a tag.
+    pub fn fingerprint(&self) -> Option<Digest> {
+        // The listing tells what a pipe held, and names a Delta version, whose files never change.
+        let files =
+            self.files.iter().flat_map(|file| &file.original).filter(|_| self.delta.is_none());
+        let revisions = files.map(|file| file.revision()).collect::<Option<Vec<_>>>()?;
+        let json = serde_json::to_vec(&(&self.listing, revisions)).ok()?;
+        (!self.listing.is_empty()).then(|| Digest::of(&json))
     }
 
     /// About how many bytes the wanted cells have, going by the files' sizes and footers.

@@ -9,6 +9,7 @@ use keyship_store::display_location;
 
 use super::codebook::CodebookDraft;
 use super::plan::BuildSetup;
+use crate::cluster::JobFacts;
 use crate::dataflow::HostContext;
 use crate::options::{BuildOptions, LayoutOptions};
 use crate::publish::Publisher;
@@ -17,31 +18,28 @@ use crate::publish::Publisher;
 pub(crate) const SAME_COMMAND: &str = "give every host the same command but for --host-index";
 
 pub(super) fn on_options(host: &HostContext, options: &BuildOptions) -> Result<()> {
+    host.agree(|facts| option_facts(facts, options), SAME_COMMAND)
+}
+
+/// Adds the options that may not differ between hosts, nor between a run and one that resumes it.
+pub(super) fn option_facts(facts: JobFacts, options: &BuildOptions) -> JobFacts {
     // Taken apart, so that a new option cannot be forgotten. The inputs are compared by listing.
     let BuildOptions { input: _, key, to, values, on_duplicate, reading, layout, run } = options;
     let LayoutOptions { shards, index, routing, compress, keyless, also_by, link } = layout;
     let link = link.iter().filter_map(|flag| flag.split_once('='));
-    host.agree(
-        |facts| {
-            facts
-                .options(reading, run)
-                .flag("key", key)
-                .flag("to", to.as_deref().map(display_location))
-                .flag("values", values)
-                .flag("on-duplicate", [on_duplicate.unwrap_or_default()])
-                .flag("shards", shards)
-                .flag("index", [index.unwrap_or_default()])
-                .flag("routing", routing)
-                .flag("compress", [compress])
-                .flag("keyless", keyless)
-                .flag("also-by", also_by)
-                .flag(
-                    "link",
-                    link.map(|(name, table)| format!("{name}={}", display_location(table))),
-                )
-        },
-        SAME_COMMAND,
-    )
+    facts
+        .options(reading, run)
+        .flag("key", key)
+        .flag("to", to.as_deref().map(display_location))
+        .flag("values", values)
+        .flag("on-duplicate", [on_duplicate.unwrap_or_default()])
+        .flag("shards", shards)
+        .flag("index", [index.unwrap_or_default()])
+        .flag("routing", routing)
+        .flag("compress", [compress])
+        .flag("keyless", keyless)
+        .flag("also-by", also_by)
+        .flag("link", link.map(|(name, table)| format!("{name}={}", display_location(table))))
 }
 
 pub(crate) fn on_input(host: &HostContext, listing: &[ListedFile]) -> Result<()> {

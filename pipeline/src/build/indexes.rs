@@ -29,6 +29,8 @@ pub(super) fn build(
     let host = worker.host;
     host.monitor.enter("index", 0);
     publisher.flush()?;
+    // After a resume, a worker may index a shard that another host has written.
+    worker.barrier()?;
     let plan = Plan {
         columns: vec![codec.plan.columns[column].clone(), Column::new("place", table.place_type())],
         key: vec![0],

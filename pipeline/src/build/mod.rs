@@ -13,6 +13,7 @@ mod indexes;
 pub(crate) mod links;
 mod plan;
 mod report;
+mod resume;
 mod sample;
 pub(crate) mod shards;
 mod skew;
@@ -22,17 +23,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arrow_array::RecordBatchReader;
-use keyship_artifacts::Result;
 use keyship_artifacts::log::{PatchInfo, Reason};
 use keyship_artifacts::manifest::Plan;
 use keyship_artifacts::routing::Routing;
 use keyship_artifacts::shard::TableCodec;
+use keyship_artifacts::{Digest, ErrorKind, Result};
 use keyship_input::{BatchStream, Input, Wanted};
 
 pub use report::Report;
 
 use crate::Monitor;
-use crate::dataflow::{HostContext, Worker, shuffle};
+use crate::dataflow::{HostContext, Worker, shuffle_shards};
 use crate::options::{BuildOptions, OnDuplicate, RunOptions};
 use crate::patches::{self, BuildPatcher};
 use crate::publish::{NewVersion, Outcome, PublishOptions, Publisher};
@@ -41,6 +42,7 @@ use crate::source_version::SourceVersion;
 use dedupe::Deduped;
 use encode::{Encoder, Splits};
 use plan::BuildSetup;
+use resume::Remainder;
 
 /// Builds a version of a table from files, and publishes it.
 ///
@@ -98,9 +100,14 @@ fn run(
     host: &HostContext,
 ) -> Result<Report> {
     let monitor = &host.monitor;
-    let job =
+    let mut job =
         BuildJob::prepare(options, location, stream, host).map_err(|error| host.fail(error))?;
-    let committed = host.run(|worker| job.work(worker), || job.publisher.cancel())?;
+    let ended = host.run(|worker| job.work(worker), || job.publisher.cancel());
+    // The shards of the hosts that are left are most of what a lost host would cost.
+    if host.host_count > 1 && ended.as_ref().is_err_and(|error| error.kind() == ErrorKind::Retry) {
+        job.publisher.keep_for_rerun();
+    }
+    let committed = ended?;
     job.input.late_notes().iter().for_each(|note| monitor.note(note));
     let mut report = Report::new(committed, monitor);
     report.duplicates = job.duplicates.load(Relaxed);
@@ -123,6 +130,8 @@ struct BuildJob {
     publisher: Publisher,
     patcher: Option<BuildPatcher>,
     duplicates: AtomicU64,
+    /// What a rerun must have in common with this one to resume it.
+    circumstances: Option<Digest>,
 }
 
 impl BuildJob {
@@ -156,6 +165,7 @@ impl BuildJob {
         let (patcher, duplicates) =
             ((!options.run.no_patches).then(BuildPatcher::default), AtomicU64::new(0));
         Ok(Self {
+            circumstances: resume::circumstances(options, &input, &setup, &publisher),
             input,
             splits,
             setup,
@@ -172,8 +182,13 @@ impl BuildJob {
         let (mut plan, codebook) =
             codebook::finalize(worker, &self.setup, &self.input, &self.publisher)?;
         let mut evidence = self.setup.evidence;
-        let mut sorter = self.read(worker, &plan)?;
-        if !plan.routing.words.is_empty() && skew::is_skewed(worker, &plan, &mut sorter)? {
+        let remainder = Remainder::find(worker, self.circumstances, &plan, &self.publisher)?;
+        if let Some(routing) = remainder.routing.clone().filter(|used| *used != plan.routing) {
+            (plan.routing, evidence) = (routing, None);
+        }
+        let mut sorter = self.read(worker, &plan, &remainder)?;
+        let is_on_trial = !plan.routing.words.is_empty() && remainder.routing.is_none();
+        if is_on_trial && skew::is_skewed(worker, &plan, &mut sorter)? {
             if worker.leads_host() {
                 worker.host.monitor.note(
                     "the learned routing left the shards uneven; starting again with the full hash",
@@ -183,10 +198,10 @@ impl BuildJob {
             worker.barrier()?;
             drop(sorter);
             (plan.routing, evidence) = (Routing::default(), None);
-            sorter = self.read(worker, &plan)?;
+            sorter = self.read(worker, &plan, &remainder)?;
         }
         let codec = Arc::new(TableCodec::new(plan, &codebook, &"the codebook")?);
-        let (written, patches) = self.write(worker, &codec, sorter)?;
+        let (written, patches) = self.write(worker, &codec, sorter, &remainder)?;
         let BuildSetup { links, also_by, .. } = &self.setup;
         let manifest = version::assemble(worker, &self.publisher, &codec, written, links, also_by)?;
         self.add_up_duplicates(worker)?;
@@ -200,6 +215,9 @@ impl BuildJob {
         };
         let committed =
             version::commit(worker, &self.publisher, version, || self.input.check_unchanged())?;
+        if worker.index() == 0 {
+            remainder.clear(&self.publisher, &codec.plan);
+        }
         if let Outcome::LostRace(winner) = &committed.outcome {
             return Err(self.publisher.lost_race(winner));
         }
@@ -224,13 +242,16 @@ impl BuildJob {
         Ok(())
     }
 
-    fn read(&self, worker: &mut Worker<'_>, plan: &Plan) -> Result<Sorter> {
+    fn read(&self, worker: &mut Worker<'_>, plan: &Plan, remainder: &Remainder) -> Result<Sorter> {
         let monitor = &worker.host.monitor;
         monitor.enter("read", if worker.leads_host() { self.splits.bytes() } else { 0 });
         let mut encoder = Encoder::new(&self.input, plan, &self.setup.links);
         // The first row of a key in sorted order is the one that is kept.
         let flip = dedupe::order_flip(self.on_duplicate);
-        shuffle(worker, plan, |outbox| {
+        shuffle_shards(worker, plan, &remainder.shards, |outbox| {
+            if remainder.shards.is_empty() {
+                return Ok(());
+            }
             self.splits
                 .for_each_block(&self.input, monitor, |block| encoder.send(block, flip, outbox))
         })
@@ -241,13 +262,15 @@ impl BuildJob {
         worker: &Worker<'_>,
         codec: &Arc<TableCodec>,
         mut sorter: Sorter,
+        remainder: &Remainder,
     ) -> Result<(Vec<shards::WrittenShard>, Vec<Option<PatchInfo>>)> {
         let monitor = &worker.host.monitor;
-        let own = || worker.own_shards(codec.plan.shard_count);
-        monitor.enter("write", own().map(|number| sorter.bytes(number)).sum());
-        let write = |number| {
-            let (rows, bytes) = (sorter.rows(number), sorter.bytes(number));
-            let sorted = sorter.sorted(number)?;
+        let own = || worker.own_shards(remainder.shards.len() as u32);
+        monitor.enter("write", own().map(|slot| sorter.bytes(slot)).sum());
+        let write = |slot| {
+            let number = remainder.shards[slot as usize];
+            let (rows, bytes) = (sorter.rows(slot), sorter.bytes(slot));
+            let sorted = sorter.sorted(slot)?;
             let mut deduped =
                 Deduped { sorted, policy: self.on_duplicate, codec, input: &self.input };
             let (written, shard) =
@@ -255,11 +278,14 @@ impl BuildJob {
             let patch = self.patcher.as_ref().map_or(Ok(None), |patcher| {
                 patcher.patch(worker.host, &self.publisher, &shard, &written.info)
             })?;
-            self.duplicates.fetch_add(rows - written.info.rows, Relaxed);
-            sorter.release(number);
+            let (duplicates, done) = (rows - written.info.rows, (written, patch));
+            self.duplicates.fetch_add(duplicates, Relaxed);
+            sorter.release(slot);
+            remainder.record(&self.publisher, &codec.plan, &done, duplicates)?;
             monitor.advance(bytes);
-            Ok((written, patch))
+            Ok(done)
         };
-        own().map(write).collect()
+        self.duplicates.fetch_add(remainder.duplicates(), Relaxed);
+        own().map(write).chain(remainder.arrived().map(Ok)).collect()
     }
 }

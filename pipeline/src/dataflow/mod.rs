@@ -13,5 +13,5 @@ mod shuffle;
 mod worker;
 
 pub(crate) use host::HostContext;
-pub(crate) use shuffle::{Outbox, route, shuffle};
+pub(crate) use shuffle::{Outbox, route, shuffle, shuffle_shards};
 pub(crate) use worker::Worker;

@@ -11,12 +11,24 @@ use crate::sort::Sorter;
 
 /// Large enough that timely's cost for each message vanishes; small enough to stay in cache.
 pub(super) const BATCH_BYTES: usize = 512 << 10;
+/// A round ends after this many rows were passed over, so that a worker that has little to send
+/// still receives, and hears of a failure.
+const MOST_PASSED_OVER: u32 = 1 << 16;
+
+/// Where the rows of one shard go.
+#[derive(Clone, Copy)]
+struct Destination {
+    worker: u32,
+    /// The shard's position among those that are written, by which the sorter knows it.
+    slot: u32,
+}
 
 /// Where a worker puts the rows that it has read.
 pub(crate) struct Outbox<'a> {
     plan: &'a Plan,
-    /// The worker that owns each shard. Looking that up is quicker than dividing.
-    owners: Vec<u32>,
+    /// By shard, and `None` for one that is not written. Looking that up is quicker than dividing.
+    destinations: Vec<Option<Destination>>,
+    passed_over: u32,
     batches: Vec<Batch>,
     /// A round ends when one batch has this size.
     batch_bytes: usize,
@@ -34,7 +46,14 @@ impl Outbox<'_> {
     ) -> Result<bool> {
         let hash = KeyHash::of(key);
         let shard = self.plan.routing.shard(key, hash, self.plan.shard_count);
-        let Batch { heads, records, .. } = &mut self.batches[self.owners[shard as usize] as usize];
+        let Some(Destination { worker, slot }) = self.destinations[shard as usize] else {
+            self.passed_over += 1;
+            if self.passed_over == MOST_PASSED_OVER {
+                self.flush()?;
+            }
+            return Ok(true);
+        };
+        let Batch { heads, records, .. } = &mut self.batches[worker as usize];
         let start = records.len();
         records.extend_from_slice(&[0; Record::HEADER_BYTES]);
         records.extend_from_slice(key);
@@ -46,7 +65,7 @@ impl Outbox<'_> {
         }
         let header = Record::header(order, key.len(), row_bytes - key.len());
         records[start..][..Record::HEADER_BYTES].copy_from_slice(&header);
-        heads.push(RecordHead { hash, shard, start: start as u32 }.to_bytes());
+        heads.push(RecordHead { hash, shard: slot, start: start as u32 }.to_bytes());
         if records.len() + size_of_val(&heads[..]) >= self.batch_bytes {
             self.flush()?;
         }
@@ -55,6 +74,7 @@ impl Outbox<'_> {
 
     /// Ends the round. A worker with no rows to send calls this too, or the others wait for it.
     pub(crate) fn flush(&mut self) -> Result<()> {
+        self.passed_over = 0;
         (self.send)(&mut self.batches)
     }
 }
@@ -65,11 +85,22 @@ pub(crate) fn shuffle(
     plan: &Plan,
     produce: impl FnOnce(&mut Outbox<'_>) -> Result<()>,
 ) -> Result<Sorter> {
+    shuffle_shards(worker, plan, &Vec::from_iter(0..plan.shard_count), produce)
+}
+
+/// As [`shuffle`], but only the rows of `shards` are sent. Workers own them, and sorters know
+/// them, by their positions in that list, so any few shards are spread evenly.
+pub(crate) fn shuffle_shards(
+    worker: &mut Worker<'_>,
+    plan: &Plan,
+    shards: &[u32],
+    produce: impl FnOnce(&mut Outbox<'_>) -> Result<()>,
+) -> Result<Sorter> {
     let (peers, resources) = (worker.peers(), &worker.host.resources);
     let budget = resources.sorter_bytes();
-    let mut sorter = Sorter::new(budget, &resources.scratch, plan.shard_count, peers)
+    let mut sorter = Sorter::new(budget, &resources.scratch, shards.len() as u32, peers)
         .with_null_bytes(RowShape::new(plan).value.null_bytes);
-    route(worker, plan, produce, |batch| sorter.add(batch))?;
+    route_shards(worker, plan, shards, produce, |batch| sorter.add(batch))?;
     sorter.seal()?;
     Ok(sorter)
 }
@@ -79,9 +110,23 @@ pub(crate) fn route(
     worker: &mut Worker<'_>,
     plan: &Plan,
     produce: impl FnOnce(&mut Outbox<'_>) -> Result<()>,
+    receive: impl FnMut(&Batch) -> Result<()>,
+) -> Result<()> {
+    route_shards(worker, plan, &Vec::from_iter(0..plan.shard_count), produce, receive)
+}
+
+fn route_shards(
+    worker: &mut Worker<'_>,
+    plan: &Plan,
+    shards: &[u32],
+    produce: impl FnOnce(&mut Outbox<'_>) -> Result<()>,
     mut receive: impl FnMut(&Batch) -> Result<()>,
 ) -> Result<()> {
     let peers = worker.peers();
+    let mut destinations = vec![None; plan.shard_count as usize];
+    for (slot, &shard) in (0..).zip(shards) {
+        destinations[shard as usize] = Some(Destination { worker: slot % peers as u32, slot });
+    }
     // What is in flight from a worker, and what is in flight to one even if all rows go there,
     // stays under a sixteenth of its budget.
     let in_flight = worker.host.least_sorter_bytes / 16;
@@ -89,7 +134,8 @@ pub(crate) fn route(
     let mut exchange = worker.exchange(|batch| receive(batch));
     let mut outbox = Outbox {
         plan,
-        owners: (0..plan.shard_count).map(|shard| shard % peers as u32).collect(),
+        destinations,
+        passed_over: 0,
         batches: (0..peers).map(|to| Batch { to, ..Batch::default() }).collect(),
         batch_bytes: batch_bytes.clamp(((32 << 10) / peers).max(1 << 10), BATCH_BYTES),
         send: &mut |batches| {

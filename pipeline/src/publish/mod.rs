@@ -29,6 +29,7 @@ mod new_folder;
 mod objects;
 #[expect(clippy::missing_errors_doc, reason = "only the tests see it")]
 pub(crate) mod publisher;
+mod receipts;
 mod rollback;
 pub(crate) mod ship;
 mod uncollected;
@@ -38,6 +39,7 @@ pub(crate) use gc::collect_versions;
 pub use gc::{GcOptions, GcReport, gc};
 pub use location::Location;
 pub(crate) use publisher::{NewVersion, Outcome, PublishOptions, Publisher};
+pub(crate) use receipts::Receipt;
 pub use rollback::{ReleaseReport, RollbackOptions, RollbackReport, release, rollback};
 pub(crate) use ship::{StagedShard, Uploads};
 pub use versions::{VersionInfo, VersionState, versions};

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use keyship_store::{Store, block_on};
 
 use super::claim::Claimant;
-use super::gc;
+use super::{gc, receipts};
 
 pub(super) struct NewFolder {
     store: Store,
@@ -14,6 +14,8 @@ pub(super) struct NewFolder {
     absent: Vec<PathBuf>,
     /// What we shipped into it.
     pub(super) names: Vec<String>,
+    /// Whether shards that have receipts stay.
+    pub(super) awaits_rerun: bool,
 }
 
 impl NewFolder {
@@ -23,12 +25,19 @@ impl NewFolder {
         // The other hosts of a cluster may have taken their leases already.
         let is_lease = |file: DirEntry| file.file_name() == Claimant::Writer.folder();
         let is_unused = dir.read_dir().map_or(true, |files| files.flatten().all(is_lease));
-        is_unused.then(|| Self { store: store.clone(), absent, names: Vec::new() })
+        let (store, names) = (store.clone(), Vec::new());
+        is_unused.then_some(Self { store, absent, names, awaits_rerun: false })
     }
 }
 
 impl Drop for NewFolder {
     fn drop(&mut self) {
+        let is_receipt = |name: &mut String| receipts::job_of(name).is_some();
+        let receipts: Vec<String> = self.names.extract_if(.., is_receipt).collect();
+        if self.awaits_rerun && !receipts.is_empty() {
+            return;
+        }
+        block_on(receipts::remove(&self.store, &receipts)).ok();
         if block_on(gc::undo_first_build(&self.store, &self.names)) == Ok(true) {
             self.absent.iter().try_for_each(std::fs::remove_dir).ok();
         }

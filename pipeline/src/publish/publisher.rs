@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use keyship_artifacts::log::{LogEntry, PatchInfo, Reason};
 use keyship_artifacts::manifest::{Manifest, ShardInfo};
@@ -17,11 +18,14 @@ use super::lease::Lease;
 use super::location::check_writable;
 use super::lost::{is_damage, write_off_damage};
 use super::new_folder::NewFolder;
+use super::receipts::{self, Receipt};
 use super::ship::{ShipQueue, Shipper, StagedShard, Uploads};
 use crate::source_version;
 
 /// How often a forced commit tries again on top of a version that got in before it.
 const MOST_RACES: usize = 100;
+/// How long removing a finished build's receipts may take. If the store is down, gc takes them.
+const CLEARING_TIME: Duration = Duration::from_secs(3);
 
 /// How to publish.
 #[derive(Clone, Debug, Default)]
@@ -169,6 +173,29 @@ impl Publisher {
     pub fn put_patch(&self, from: Digest, to: Digest, file: TempPath) -> Result<()> {
         let shipper = self.shipper.clone();
         self.queue.push(move || block_on(shipper.ship_patch(paths::patch(from, to), &file)))
+    }
+
+    /// Queues a receipt. One that cannot be stored is left out.
+    pub(crate) fn put_receipt(&self, receipt: Receipt) -> Result<()> {
+        let shipper = self.shipper.clone();
+        self.queue.push(move || block_on(shipper.ship_receipt(&receipt)))
+    }
+
+    /// The receipts of the shards that earlier runs of `job` have delivered, which count as put.
+    pub(crate) fn resume(&self, job: Digest) -> Result<Vec<Receipt>> {
+        block_on(self.shipper.resume(job))
+    }
+
+    /// Removes the receipts of `job`, whichever host or run has put them.
+    pub(crate) fn clear_receipts(&self, job: Digest, shard_count: u32) {
+        let paths: Vec<_> = (0..shard_count).map(|number| receipts::path(job, number)).collect();
+        let removing = receipts::remove(self.store(), &paths);
+        block_on(async { tokio::time::timeout(CLEARING_TIME, removing).await }).ok();
+    }
+
+    /// Has a first build into a folder leave its shards there for a rerun, if it has written any.
+    pub(crate) fn keep_for_rerun(&mut self) {
+        self.new_folder.iter_mut().for_each(|folder| folder.awaits_rerun = true);
     }
 
     /// Waits until all that was queued is safely stored, and returns the totals so far.

@@ -4,3 +4,4 @@ mod configs;
 mod faults;
 mod fixture;
 mod jobs;
+mod reruns;

@@ -23,7 +23,7 @@ use super::Location;
 use super::applied::AppliedLog;
 use super::claim::{self, Claim, ClaimSurvey, Claimant};
 use super::location::check_writable;
-use super::objects;
+use super::{objects, receipts};
 
 /// What [`gc`] keeps. A version stays if either `keep` or `grace` says so.
 #[derive(Clone, Debug)]
@@ -76,8 +76,10 @@ pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
     block_on(async {
         let mut retention = Retention::read(store, options).await?;
         check_writable(store).await?;
+        let receipt_bytes = receipts::remove_expired(store, options.grace, options.dry_run).await?;
         let mut condemned = inventory::take(store).await?;
-        if retention.log_is_empty() && condemned.is_empty() && !has_leases(store).await? {
+        let is_bare = retention.log_is_empty() && condemned.is_empty() && receipt_bytes == 0;
+        if is_bare && !has_leases(store).await? {
             return Err(store.no_table());
         }
         let unfinished = store.local_dir().map(|table| {
@@ -104,6 +106,7 @@ pub fn gc(table: &Location, options: &GcOptions) -> Result<GcReport> {
         sweep.clear_away_the_dead(&leases, &unfinished.unwrap_or_default()).await?;
 
         let mut report = GcReport { versions_in_grace, ..sweep.report };
+        report.bytes_deleted += receipt_bytes;
         for (version, manifest) in due {
             match condemned.contains_key(&manifest) {
                 true => report.versions_collected.push(version.0),

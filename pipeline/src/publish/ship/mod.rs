@@ -24,6 +24,7 @@ use self::staging::Staging;
 use super::lease::Lease;
 use super::lost::is_damage;
 use super::objects::FileSizes;
+use super::receipts::{self, Receipt};
 
 /// A shard whose files are written and closed.
 #[derive(Debug)]
@@ -43,6 +44,8 @@ pub struct Uploads {
     pub bytes_uploaded: u64,
     /// Shards that were there already.
     pub shards_reused: u64,
+    /// Those of them that an earlier run of this build delivered, and that were not written again.
+    pub shards_resumed: u64,
     /// The size of the files that were there already.
     pub bytes_reused: u64,
     /// Files that were there but damaged, and were replaced.
@@ -58,6 +61,7 @@ impl std::ops::AddAssign for Uploads {
         self.shards_uploaded += other.shards_uploaded;
         self.bytes_uploaded += other.bytes_uploaded;
         self.shards_reused += other.shards_reused;
+        self.shards_resumed += other.shards_resumed;
         self.bytes_reused += other.bytes_reused;
         self.files_repaired += other.files_repaired;
         self.patches_uploaded += other.patches_uploaded;
@@ -109,7 +113,7 @@ impl Shipper {
         self.tally().uploads
     }
 
-    /// The shards and patches that were offered so far.
+    /// The shards, patches and receipts that were offered so far.
     pub(super) fn names(&self) -> Vec<String> {
         self.tally().names.clone()
     }
@@ -159,6 +163,27 @@ impl Shipper {
         self.tally().uploads +=
             Uploads { patches_uploaded: 1, patch_bytes_uploaded: bytes, ..Uploads::default() };
         Ok(())
+    }
+
+    pub(super) async fn ship_receipt(&self, receipt: &Receipt) -> Result<()> {
+        self.tally().names.push(receipt.path());
+        let put = async {
+            if let Err(error) = receipt.put(self.store()).await {
+                tracing::warn!(%error, "a receipt is left out, so a rerun writes that shard again");
+            }
+            Ok(())
+        };
+        self.cancellable(put).await
+    }
+
+    pub(super) async fn resume(&self, job: Digest) -> Result<Vec<Receipt>> {
+        let arrived = self.cancellable(receipts::of_arrived_shards(&self.lease, job)).await?;
+        for Receipt { info, .. } in arrived.iter().filter(|receipt| self.is_new(&receipt.info)) {
+            let (shards_reused, shards_resumed, bytes_reused) = (1, 1, info.bytes());
+            self.tally().uploads +=
+                Uploads { shards_reused, shards_resumed, bytes_reused, ..Uploads::default() };
+        }
+        Ok(arrived)
     }
 
     /// Makes the names of all that was shipped to a local table survive a power cut.
