@@ -1,5 +1,7 @@
 //! A few thousand rows of cells. A text cell stays in the buffer that the file was read into.
 
+use serde::{Deserialize, Serialize};
+
 /// Where a row came from. Origins increase in input order: files by name, then rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Origin(pub u64);
@@ -46,6 +48,51 @@ impl Block {
             u32::MAX => None,
             _ => Some(&self.cells.made[(start - MADE) as usize..end as usize]),
         }
+    }
+}
+
+/// Some columns of a block, in a form that can be sent to another host.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PackedBlock {
+    origins: Vec<u64>,
+    /// Row by row. `None` is a null.
+    lengths: Vec<Option<u32>>,
+    bytes: Vec<u8>,
+}
+
+impl PackedBlock {
+    /// The cells of the `columns` that are marked.
+    pub(crate) fn of(block: &Block, columns: &[bool]) -> Self {
+        let origins = block.cells.origins.iter().map(|origin| origin.0).collect();
+        let mut packed = Self { origins, lengths: Vec::new(), bytes: Vec::new() };
+        for row in 0..block.rows() {
+            for column in (0..columns.len()).filter(|&column| columns[column]) {
+                let cell = block.cell(row, column);
+                packed.lengths.push(cell.map(|cell| cell.len() as u32));
+                packed.bytes.extend_from_slice(cell.unwrap_or_default());
+            }
+        }
+        packed
+    }
+
+    /// Fills `block`, with nulls in the columns that were left out. `None` if they were others.
+    pub(crate) fn unpack(self, columns: &[bool], block: &mut Block) -> Option<()> {
+        let (mut lengths, mut start) = (self.lengths.into_iter(), 0_u32);
+        block.cells.reset(columns.len());
+        block.text = self.bytes;
+        for origin in self.origins {
+            for &is_there in columns {
+                match if is_there { lengths.next()? } else { None } {
+                    Some(length) => {
+                        let end = start.checked_add(length)?;
+                        block.cells.push_borrowed(std::mem::replace(&mut start, end), end);
+                    }
+                    None => block.cells.push_null(),
+                }
+            }
+            block.cells.end_row(origin);
+        }
+        (start as usize == block.text.len()).then_some(())
     }
 }
 

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use keyship_artifacts::Result;
 use keyship_artifacts::schema::{Column, DataType};
 use keyship_artifacts::text::{ParseError, escaped, quoted};
+use serde::{Deserialize, Serialize};
 
 use crate::block::Block;
 use crate::spelling::Spelling;
@@ -93,14 +94,14 @@ pub(crate) struct FileColumn {
 }
 
 /// A file's length, in the unit that its splits and origins count in.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Extent {
     Bytes(u64),
     Rows(u64),
 }
 
 /// Where in a file the cells of a wanted column are.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum CellSource {
     /// The file's own column at this position.
     Field(usize),
@@ -120,7 +121,7 @@ pub(crate) fn fields_of(sources: &[CellSource]) -> Vec<usize> {
 }
 
 /// A part of a file that one reader reads.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Split {
     /// Which of the file's splits or row groups it is.
     pub(crate) index: usize,

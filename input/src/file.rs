@@ -9,7 +9,7 @@ use crate::block::Block;
 use crate::decoder::{BlockReader, CellSource, Decoder, Extent, FileSchema, ReadRequest, Split};
 use crate::file_bytes::FileBytes;
 use crate::formats::{self, Unpacker};
-use crate::listing::{FoundFile, ListedFile};
+use crate::listing::{self, FoundFile};
 use crate::options::Settings;
 use crate::partition::{self, Partition};
 
@@ -28,37 +28,24 @@ pub(crate) struct InputFile {
     pub(crate) first_origin: u64,
     /// Where each wanted column comes from.
     pub(crate) sources: Vec<CellSource>,
+    /// The host that opened it.
+    pub(crate) opener: usize,
+    /// Whether it is read from an unpacked copy, which only that host has.
+    pub(crate) is_copy: bool,
 }
 
 impl InputFile {
-    /// Also returns its line in the listing, which for a pipe now tells what it held.
-    pub(crate) fn open(
-        found: &FoundFile,
-        settings: &Settings,
-        key: &[String],
-        unpacker: &mut Unpacker<'_>,
-    ) -> Result<(Self, ListedFile)> {
-        let mut listed = found.listed.clone();
-        let bytes = match &found.bytes {
-            Some(bytes) => bytes.clone(),
-            None => {
-                let (bytes, hash) = unpacker.read_pipe(&listed.name)?;
-                listed.identity = format!("{} bytes, hash {hash:032x}", bytes.len);
-                bytes
-            }
-        };
-        let partitions = partition::of(&keyship_store::display_location(&listed.name), found.given);
-        let in_header = key.iter().filter(|key| partitions.iter().all(|p| p.name != **key));
-        let key: Vec<&str> = in_header.map(String::as_str).collect();
-        let (name, original) = (bytes.name.clone(), found.bytes.clone());
-        let mut file = Self { name, original, partitions, ..Self::default() };
-        let opened = formats::open(bytes, settings, &key, unpacker, &mut file.notes);
-        file.decoder = opened.map_err(|error| file.explain(error))?;
-        let has_names = matches!(file.schema(), Some(FileSchema::Typed(_) | FileSchema::InRows));
-        if has_names && !settings.columns.is_empty() {
-            file.notes.push("names its own columns, so --columns is not used; see --values".into());
-        }
-        Ok((file, listed))
+    /// The file as it was `found`, not yet opened.
+    pub(crate) fn listed(found: &FoundFile) -> Self {
+        let original = found.bytes.clone();
+        let shown = || listing::shown(&found.listed.name).into();
+        let name = original.as_ref().map_or_else(shown, |bytes| bytes.name.clone());
+        Self { name, original, partitions: partitions_of(found), ..Self::default() }
+    }
+
+    /// The size of one of its splits, and the host that must read it, if one must.
+    pub(crate) fn piece(&self, split: &Split) -> (u64, Option<usize>) {
+        (split.bytes, self.is_copy.then_some(self.opener))
     }
 
     /// The decoder of a file that is known to have columns or splits.
@@ -117,6 +104,30 @@ impl InputFile {
     pub(crate) fn explain(&self, error: Error) -> Error {
         self.original.as_ref().and_then(|file| file.check_unchanged().err()).unwrap_or(error)
     }
+}
+
+fn partitions_of(found: &FoundFile) -> Vec<Partition> {
+    partition::of(&keyship_store::display_location(&found.listed.name), found.given)
+}
+
+/// Opens `found`, whose contents are `bytes`. Returns `None` if it has no rows.
+pub(crate) fn open(
+    (found, bytes): &(FoundFile, FileBytes),
+    settings: &Settings,
+    key: &[String],
+    unpacker: &mut Unpacker<'_>,
+    notes: &mut Vec<String>,
+) -> Result<Option<Box<dyn Decoder>>> {
+    let partitions = partitions_of(found);
+    let in_header = key.iter().filter(|key| partitions.iter().all(|p| p.name != **key));
+    let key: Vec<&str> = in_header.map(String::as_str).collect();
+    let decoder = formats::open(bytes.clone(), settings, &key, unpacker, notes)?;
+    let schema = decoder.as_ref().map(|decoder| decoder.schema());
+    let has_names = matches!(schema, Some(FileSchema::Typed(_) | FileSchema::InRows));
+    if has_names && !settings.columns.is_empty() {
+        notes.push("names its own columns, so --columns is not used; see --values".into());
+    }
+    Ok(decoder)
 }
 
 /// The one of `files` that has `origin`.

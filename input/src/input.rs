@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use keyship_artifacts::schema::Column;
 use keyship_artifacts::{Digest, Error, Result};
@@ -11,10 +11,12 @@ use keyship_artifacts::{Digest, Error, Result};
 use crate::block::{Block, Origin};
 use crate::columns::{self, Wanted};
 use crate::decoder::{CellSource, Extent, FileSchema, ReadRequest, ReaderRoom, Split};
+use crate::division::Division;
 use crate::file::{self, InputFile, SplitReader};
-use crate::file_bytes::changed;
+use crate::file_bytes::{FileBytes, changed};
 use crate::formats::Unpacker;
-use crate::listing::{self, DeltaVersion, ListedFile};
+use crate::listing::{self, DeltaVersion, FoundFile, ListedFile};
+use crate::opening::{self, FileOpener};
 use crate::options::{InputOptions, Settings};
 use crate::reading_memory::{self, ReadingMemory};
 use crate::sample::Sampler;
@@ -28,13 +30,16 @@ const MOST_NOTES: usize = 20;
 
 /// Rows that can be read any number of times, a split at a time.
 pub struct Input {
-    settings: Settings,
+    settings: Arc<Settings>,
+    division: Division,
     inherited: Vec<Column>,
     files: Vec<InputFile>,
     columns: Vec<Column>,
     key: Vec<usize>,
     /// Each with the position of its file.
     splits: Vec<(usize, Split)>,
+    /// For each split, the host that reads it.
+    readers: Vec<usize>,
     notes: Vec<String>,
     listing: Vec<ListedFile>,
     /// The inputs that are listed again at the end, and the files that they had.
@@ -48,6 +53,7 @@ pub struct Input {
 
 impl Input {
     /// Lists the files and finds their formats and columns. Pipes are copied to `scratch`.
+    /// Every host of `division` calls this.
     ///
     /// # Errors
     /// If an option is wrong, or a file is missing, unreadable or at odds with the others.
@@ -56,13 +62,21 @@ impl Input {
         options: &InputOptions,
         wanted: &Wanted,
         scratch: &Path,
+        division: &Division,
     ) -> Result<Self> {
-        let settings = Settings::new(options)?;
+        let settings = Arc::new(Settings::new(options)?);
+        let opener = FileOpener { division, scratch, spelling: settings.spelling };
         if inputs.is_empty() {
             return Err(Error::call("no input; name a file, a folder, a glob or a URL"));
         }
         if let Some(root) = lake::delta_root(inputs, options)? {
-            return Self::open_delta(&root, options.source_version, settings, wanted.clone());
+            return Self::open_delta(
+                &root,
+                options.source_version,
+                settings,
+                wanted.clone(),
+                &opener,
+            );
         }
         let only = wanted.changes.as_ref().and_then(|changes| changes.only.as_deref());
         let mut selection = Selection::new(inputs, options.bare_files, only.is_none())?;
@@ -76,23 +90,21 @@ impl Input {
         }
         only.map_or(Ok(()), |only| selection.keep_only(only))?;
         let found = selection.listing.files;
-        let remote = found.iter().flat_map(|found| &found.bytes).any(|bytes| bytes.is_remote());
-        let (mut files, mut listing) = (Vec::with_capacity(found.len()), Vec::new());
-        parallel::in_order_with(
-            parallel::threads(remote),
-            found.len(),
-            || Unpacker::new(Spool::new(scratch)),
-            |unpacker, at| InputFile::open(&found[at], &settings, &wanted.key, unpacker),
-            |(file, listed)| {
-                files.push(file);
-                listing.push(listed);
-                Ok(())
-            },
-        )?;
         let (pipes, lasting): (Vec<_>, Vec<_>) =
-            found.into_iter().map(|found| found.listed).partition(ListedFile::is_stream);
+            found.iter().map(|found| found.listed.clone()).partition(ListedFile::is_stream);
         let inputs = inputs.iter().filter(|input| pipes.iter().all(|pipe| pipe.name != **input));
-        let input = Self::of_files(files, settings, wanted)?;
+        let mut files: Vec<_> = found.iter().map(InputFile::listed).collect();
+        let found = read_pipes(found, scratch)?;
+        let listing: Vec<_> = found.iter().map(|(found, _)| found.listed.clone()).collect();
+        division.agree_on(&listing)?;
+        let (shared, key) = (settings.clone(), wanted.key.clone());
+        opener.open_all(
+            &mut files,
+            Arc::new(move |at, unpacker, notes| {
+                file::open(&found[at], &shared, &key, unpacker, notes)
+            }),
+        )?;
+        let input = Self::of_files(files, settings, wanted, division)?;
         Ok(Self {
             listing,
             notes: [selection.notes, input.notes].concat(),
@@ -106,13 +118,13 @@ impl Input {
     fn open_delta(
         root: &str,
         version: Option<u64>,
-        settings: Settings,
+        settings: Arc<Settings>,
         mut wanted: Wanted,
+        opener: &FileOpener<'_>,
     ) -> Result<Self> {
-        let (files, delta) = lake::open_delta(root, version, &mut wanted)?;
-        let identity = format!("version {} of the Delta table {}", delta.version, delta.id);
-        let listing = vec![ListedFile { name: root.into(), identity }];
-        Ok(Self { listing, delta: Some(delta), ..Self::of_files(files, settings, &wanted)? })
+        let (files, delta) = lake::open_delta(root, version, &mut wanted, opener)?;
+        let input = Self::of_files(files, settings, &wanted, opener.division)?;
+        Ok(Self { listing: vec![delta.listed_as(root)], delta: Some(delta), ..input })
     }
 
     /// Reads `stream` to its end, since rows are needed more than once. Its listing is empty.
@@ -132,21 +144,27 @@ impl Input {
             decoder: Some(Box::new(header)),
             ..InputFile::default()
         };
-        let mut input = Self::of_files(vec![file], Settings::new(options)?, wanted)?;
+        let settings = Settings::new(options)?.into();
+        let mut input = Self::of_files(vec![file], settings, wanted, &Division::default())?;
         let request = ReadRequest { sources: &input.files[0].sources, ..input.request() };
         rows.drain(stream, request, limits)?;
         input.files[0].decoder = Some(Box::new(rows));
-        input.splits = splits_of(&input.files);
+        input.cut_into_splits()?;
         Ok(input)
     }
 
-    fn of_files(mut files: Vec<InputFile>, settings: Settings, wanted: &Wanted) -> Result<Self> {
+    fn of_files(
+        mut files: Vec<InputFile>,
+        settings: Arc<Settings>,
+        wanted: &Wanted,
+        division: &Division,
+    ) -> Result<Self> {
         let mut next_origin = 0_u64;
         for file in &mut files {
             let (Extent::Bytes(length) | Extent::Rows(length)) = file.extent();
             (file.first_origin, next_origin) = (next_origin, next_origin.saturating_add(length));
         }
-        let resolved = columns::resolve(&mut files, wanted, &settings);
+        let resolved = columns::resolve(&mut files, wanted, &settings, division);
         let (columns, key) = resolved
             .map_err(|error| files.iter().rfold(error, |error, file| file.explain(error)))?;
         for file in &mut files {
@@ -154,9 +172,11 @@ impl Input {
         }
         let notes =
             files.iter().flat_map(|file| file.notes.iter().map(move |note| (file, &**note)));
-        Ok(Self {
+        let mut input = Self {
             inherited: wanted.types.clone(),
-            splits: splits_of(&files),
+            division: division.clone(),
+            splits: Vec::new(),
+            readers: Vec::new(),
             notes: summarise(notes),
             settings,
             files,
@@ -168,7 +188,23 @@ impl Input {
             bare_files: false,
             delta: None,
             room: OnceLock::new(),
-        })
+        };
+        input.cut_into_splits().map(|()| input)
+    }
+
+    /// Finds the splits and the host that reads each, and opens the files of this host's.
+    fn cut_into_splits(&mut self) -> Result<()> {
+        self.splits = opening::splits_of(&mut self.files, &self.division)?;
+        let pieces = self.splits.iter().map(|(file, split)| self.files[*file].piece(split));
+        self.readers = self.division.spread(pieces);
+        let mut read: Vec<_> = self.own_splits().iter().map(|&at| self.splits[at].0).collect();
+        read.dedup();
+        opening::replace_stand_ins(&mut self.files, &read)
+    }
+
+    /// The splits that this host reads, in order.
+    pub fn own_splits(&self) -> Vec<usize> {
+        self.division.own(&self.readers)
     }
 
     /// The wanted columns, in the input's order.
@@ -222,7 +258,7 @@ impl Input {
     }
 
     /// As [`Self::bytes`], but where rows are counted it goes by a sample. The same rows then give
-    /// the same answer, whoever wrote them and however they are grouped.
+    /// the same answer, whoever wrote them and however they are grouped. Every host calls this.
     ///
     /// # Errors
     /// If a file cannot be read.
@@ -284,7 +320,7 @@ impl Input {
     }
 
     /// Passes about `rows` rows to `visit`, in input order. Bad rows are passed over. Only the
-    /// cells of `columns` are sure to be there.
+    /// cells of `columns` are there. Every host calls this, and gets the same rows.
     ///
     /// The rows show what the input is like, and no more: where sampling starts inside a long
     /// quoted field, lines of that field may come as rows.
@@ -301,7 +337,8 @@ impl Input {
     }
 
     fn sampler(&self) -> Sampler<'_> {
-        Sampler { files: &self.files, splits: &self.splits, request: self.request() }
+        let Self { files, splits, readers, division, .. } = self;
+        Sampler { files, splits, readers, division, request: self.request() }
     }
 
     fn request(&self) -> ReadRequest<'_> {
@@ -362,13 +399,25 @@ impl Input {
     }
 }
 
-fn splits_of(files: &[InputFile]) -> Vec<(usize, Split)> {
-    let mut splits = Vec::new();
-    for (at, file) in files.iter().enumerate() {
-        let of_file = file.decoder.iter().flat_map(|decoder| decoder.splits(&file.sources));
-        splits.extend(of_file.map(|split| (at, split)));
+/// Gives each file with its bytes. A pipe's line in the listing then tells what it held.
+fn read_pipes(mut found: Vec<FoundFile>, scratch: &Path) -> Result<Vec<(FoundFile, FileBytes)>> {
+    let pipes: Vec<usize> = (0..found.len()).filter(|&at| found[at].bytes.is_none()).collect();
+    let mut bytes: Vec<_> = found.iter().map(|found| found.bytes.clone()).collect();
+    let mut copies = Vec::new();
+    parallel::in_order(
+        parallel::threads(false),
+        pipes.len(),
+        |nth| Unpacker::new(Spool::new(scratch)).read_pipe(&found[pipes[nth]].listed.name),
+        |copy| {
+            copies.push(copy);
+            Ok(())
+        },
+    )?;
+    for (at, (copy, hash)) in pipes.into_iter().zip(copies) {
+        found[at].listed.identity = format!("{} bytes, hash {hash:032x}", copy.len);
+        bytes[at] = Some(copy);
     }
-    splits
+    Ok(found.into_iter().zip(bytes.into_iter().flatten()).collect())
 }
 
 fn late_notes(file: &InputFile) -> Vec<&'static str> {

@@ -11,19 +11,21 @@
 //! A format is a `decoder::Decoder`, and `formats::open` is the one place that chooses it.
 //!
 //! The columns, the splits, the sample and every [`Origin`] depend on the input alone, so any
-//! number of threads and hosts agree on them. What could be read in two ways is refused, with the
-//! flag that decides it.
+//! number of threads and hosts agree on them, and hosts divide the work of finding them. What could
+//! be read in two ways is refused, with the flag that decides it.
 
 mod bands;
 mod block;
 mod columns;
 mod decoder;
+mod division;
 mod file;
 mod file_bytes;
 mod formats;
 mod input;
 mod lake;
 mod listing;
+mod opening;
 mod options;
 mod parallel;
 mod partition;
@@ -39,6 +41,7 @@ mod unavailable;
 pub use block::{Block, Origin};
 pub use columns::{Changes, Wanted};
 pub use decoder::ReaderRoom;
+pub use division::{Division, Hosts};
 pub use file::SplitReader;
 pub use formats::{check_input_file, check_text_splitting, panic_is_expected};
 pub use input::Input;

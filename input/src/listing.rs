@@ -60,6 +60,14 @@ pub struct DeltaVersion {
     pub version: u64,
 }
 
+impl DeltaVersion {
+    /// Its line in the listing, if the input names its table as `root`.
+    pub(crate) fn listed_as(&self, root: &str) -> ListedFile {
+        let identity = format!("version {} of the Delta table {}", self.version, self.id);
+        ListedFile { name: root.into(), identity }
+    }
+}
+
 pub(crate) struct FoundFile {
     pub(crate) listed: ListedFile,
     /// `None` for standard input or a pipe, which can be read only once.

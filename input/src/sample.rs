@@ -2,11 +2,13 @@
 //!
 //! Where every file counts its rows, the spots are chosen by row number. The sample then depends
 //! on the rows alone, and not on their files, row groups or batches. Text is sampled by bytes.
+//! A spot is read by the host that reads its split, and every host gets the whole sample.
 
 use keyship_artifacts::{ErrorKind, Result};
 
-use crate::block::Block;
+use crate::block::{Block, PackedBlock};
 use crate::decoder::{CellSource, Extent, ReadRequest, Split};
+use crate::division::{Division, garbled};
 use crate::file::InputFile;
 use crate::parallel;
 
@@ -23,12 +25,15 @@ const SAMPLE_BYTES: usize = 32 << 20;
 /// The rows that the size of a row is judged by.
 const SIZING_ROWS: usize = 4096;
 
-/// Neighbouring parts of splits, each with the position of its file.
+/// Neighbouring parts of splits, each with the position of the whole split.
 type Spot = Vec<(usize, Split)>;
 
 pub(crate) struct Sampler<'a> {
     pub(crate) files: &'a [InputFile],
     pub(crate) splits: &'a [(usize, Split)],
+    /// For each split, the host that reads it.
+    pub(crate) readers: &'a [usize],
+    pub(crate) division: &'a Division,
     pub(crate) request: ReadRequest<'a>,
 }
 
@@ -44,9 +49,12 @@ impl Sampler<'_> {
             None => self.spots_by_bytes(),
         };
         let (rows, bytes) = (rows.div_ceil(spots.len().max(1)), SAMPLE_BYTES / spots.len().max(1));
+        let mut wanted = vec![false; self.request.columns.len()];
+        columns.iter().for_each(|&column| wanted[column] = true);
         let read = |at: usize| {
             let mut blocks = Vec::new();
-            match self.read(&spots[at], columns, rows, bytes, &mut blocks) {
+            let mut keep = |block: &Block| blocks.push(PackedBlock::of(block, &wanted));
+            match self.read(&spots[at], columns, rows, bytes, &mut keep) {
                 Err(error) if error.kind() != ErrorKind::FixInput => Err(error),
                 _ => Ok(blocks),
             }
@@ -54,16 +62,19 @@ impl Sampler<'_> {
         let threads = parallel::threads(self.files.iter().any(InputFile::is_remote));
         // A Parquet reader is too large to have many of.
         let is_columnar = self.files.iter().any(|file| matches!(file.extent(), Extent::Rows(1..)));
-        let readers = self.request.room.map_or(2, |room| room.readers.min(2));
-        parallel::in_order(
-            threads.min(if is_columnar { readers } else { threads }),
-            spots.len(),
-            read,
-            |blocks| {
-                blocks.iter().for_each(&mut *visit);
+        let at_once = self.request.room.map_or(2, |room| room.readers.min(2));
+        let threads = threads.min(if is_columnar { at_once } else { threads });
+        let reader = |spot: &Spot| spot.first().map_or(0, |(split, _)| self.readers[*split]);
+        let (readers, mut block) = (Vec::from_iter(spots.iter().map(reader)), Block::default());
+        self.division.in_order(threads, &readers, read, |_, blocks| {
+            blocks.into_iter().try_for_each(|packed| {
+                packed
+                    .unpack(&wanted, &mut block)
+                    .ok_or_else(|| garbled("a sample is cut short"))?;
+                visit(&block);
                 Ok(())
-            },
-        )
+            })
+        })
     }
 
     /// About how many bytes the cells have, if every file counts its rows. As in a Parquet
@@ -98,17 +109,17 @@ impl Sampler<'_> {
         })
     }
 
-    /// Adds up to `rows` rows of `spot` to `blocks`, and stops once they hold `bytes`.
+    /// Passes up to `rows` rows of `spot` to `keep`, and stops once they hold `bytes`.
     fn read(
         &self,
         spot: &Spot,
         columns: &[usize],
         rows: usize,
         mut bytes: usize,
-        blocks: &mut Vec<Block>,
+        keep: &mut dyn FnMut(&Block),
     ) -> Result<()> {
-        for (file, split) in spot {
-            let file = &self.files[*file];
+        for (whole, split) in spot {
+            let file = &self.files[self.splits[*whole].0];
             let mut sources = file.sources.clone();
             // A spot costs a seek in each column of a file. A stream is kept in all its columns.
             if file.original.is_some() && matches!(file.extent(), Extent::Rows(_)) {
@@ -132,7 +143,7 @@ impl Sampler<'_> {
                     });
                     block.cells.truncate(last.map_or(block.rows(), |last| last + 1));
                 }
-                blocks.push(std::mem::take(&mut block));
+                keep(&std::mem::take(&mut block));
                 if bytes == 0 {
                     return Ok(());
                 }
@@ -148,11 +159,11 @@ impl Sampler<'_> {
         let spot = |at| {
             let (start, end) =
                 (cut(at), cut(at + 1).min(cut(at).saturating_add(rows.div_ceil(count))));
-            let parts = self.splits.iter().filter_map(|(file, split)| {
+            let parts = self.splits.iter().enumerate().filter_map(|(whole, (file, split))| {
                 let in_file = |origin: u64| origin.saturating_sub(self.files[*file].first_origin);
                 let range =
                     split.range.start.max(in_file(start))..split.range.end.min(in_file(end));
-                (!range.is_empty()).then_some((*file, Split { range, ..*split }))
+                (!range.is_empty()).then_some((whole, Split { range, ..*split }))
             });
             parts.collect()
         };
@@ -164,7 +175,7 @@ impl Sampler<'_> {
         let weight = |split: &Split| u128::from(split.bytes.max(1));
         let total: u128 = self.splits.iter().map(|(_, split)| weight(split)).sum();
         let (mut spots, mut before) = (Vec::new(), 0);
-        for (file, split) in self.splits {
+        for (whole, (file, split)) in self.splits.iter().enumerate() {
             let in_all = match self.files[*file].extent() {
                 Extent::Rows(_) => COLUMNAR_SPOTS,
                 // A tiny file has too few rows to stand for many others.
@@ -177,7 +188,7 @@ impl Sampler<'_> {
                 (up_to(before + weight(split)) - up_to(before)).min(length.div_ceil(LEAST_GAP));
             before += weight(split);
             let cut = |at: u64| split.range.start + length * at / count;
-            let spot = |at| vec![(*file, Split { range: cut(at)..cut(at + 1), ..*split })];
+            let spot = |at| vec![(whole, Split { range: cut(at)..cut(at + 1), ..*split })];
             spots.extend((0..count).map(spot));
         }
         spots

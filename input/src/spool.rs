@@ -23,6 +23,10 @@ impl<'a> Spool<'a> {
         Self { scratch, file: None, end: 0 }
     }
 
+    pub(crate) fn len(&self) -> u64 {
+        self.end
+    }
+
     /// The bytes of all that `produce` passes to its argument.
     pub(crate) fn write(
         &mut self,

@@ -9,6 +9,7 @@ use keyship_artifacts::{Error, Result};
 use super::lookup::{ColumnLookup, Position};
 use super::{Changes, Wanted};
 use crate::decoder::{CellSource, FileSchema, ReadRequest};
+use crate::division::Division;
 use crate::file::{InputFile, describe};
 use crate::options::Settings;
 
@@ -18,6 +19,7 @@ pub(super) fn resolve(
     wanted: &Wanted,
     changes: &Changes,
     settings: &Settings,
+    division: &Division,
 ) -> Result<(Vec<Column>, Vec<usize>)> {
     let fixed = super::fixed_types(wanted, settings)?;
     let markers = changes
@@ -30,7 +32,7 @@ pub(super) fn resolve(
     let columns: Vec<Column> = wanted.types.iter().cloned().chain(markers).collect();
     // Only a member that is given a type remembers the row that it was first seen in.
     let is_refused = |name: &str| !changes.ignore_extra && columns.iter().all(|c| c.name != name);
-    let in_json = super::survey_json(files, &is_refused, None)?;
+    let in_json = super::survey_json(files, &is_refused, None, division)?;
     let request = ReadRequest {
         declared: &settings.types,
         inherited: &wanted.types,

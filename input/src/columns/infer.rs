@@ -10,6 +10,7 @@ use keyship_artifacts::text::escaped;
 use super::lookup::Position;
 use crate::block::Block;
 use crate::decoder::{BlockReader, CellSource, FileSchema, ReadRequest};
+use crate::division::Division;
 use crate::file::InputFile;
 use crate::options::Settings;
 use crate::parallel;
@@ -30,7 +31,7 @@ const UTC_TIME: u8 = 64;
 const FLOAT_DIGITS: usize = 15;
 
 /// The types that all values so far have.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 struct Candidates(u8);
 
 impl Candidates {
@@ -133,6 +134,7 @@ pub(super) fn infer_types(
     open: &[usize],
     key: &[usize],
     settings: &Settings,
+    division: &Division,
 ) -> Result<Option<String>> {
     let mut found = vec![Candidates::ALL; open.len()];
     let mut splits = Vec::new();
@@ -165,7 +167,8 @@ pub(super) fn infer_types(
         let request = ReadRequest { columns: &as_text, sources, nulls, ..ReadRequest::default() };
         candidates_in(&mut *file.decoder().reader(split, request)?, open.len(), spelling)
     };
-    parallel::in_order(parallel::threads(false), splits.len(), read, |in_split| {
+    let readers = division.spread(splits.iter().map(|(file, .., split)| file.piece(split)));
+    division.in_order(parallel::threads(false), &readers, read, |_, in_split| {
         found.iter_mut().zip(in_split).for_each(|(all, in_split)| all.merge(in_split));
         Ok(())
     })?;

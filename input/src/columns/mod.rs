@@ -17,9 +17,11 @@ use keyship_artifacts::text::{escaped, quoted};
 use keyship_artifacts::{Error, Result};
 
 use crate::decoder::{CellSource, FileColumn, FileSchema, ReadRequest};
+use crate::division::Division;
 use crate::file::{InputFile, describe};
-use crate::formats::json::{self, JsonFile};
+use crate::formats::json::{self, JsonFile, RowsToSurvey};
 use crate::listing::{DeltaVersion, ListedFile};
+use crate::opening::own_decoder;
 use crate::options::Settings;
 use common_type::common_type;
 use lookup::{ColumnLookup, Position};
@@ -57,9 +59,10 @@ pub(crate) fn resolve(
     files: &mut [InputFile],
     wanted: &Wanted,
     settings: &Settings,
+    division: &Division,
 ) -> Result<(Vec<Column>, Vec<usize>)> {
     if let Some(changes) = &wanted.changes {
-        return changes::resolve(files, wanted, changes, settings);
+        return changes::resolve(files, wanted, changes, settings, division);
     }
     let fixed = fixed_types(wanted, settings)?;
     let asked: Vec<&str> =
@@ -70,7 +73,7 @@ pub(crate) fn resolve(
     let declared = settings.types.iter().map(|column| &*column.name);
     let mentioned: Vec<&str> = asked.iter().copied().chain(declared).collect();
     let all_typed = wanted.values.is_some() && !asked.iter().any(|name| needs_type(name));
-    let in_json = survey_json(files, &needs_type, all_typed.then_some(&mentioned))?;
+    let in_json = survey_json(files, &needs_type, all_typed.then_some(&mentioned), division)?;
     let first = files.iter().position(|file| file.decoder.is_some());
     let names = match first {
         Some(first) => {
@@ -119,7 +122,8 @@ pub(crate) fn resolve(
         let open = (0..columns.len())
             .filter(|&c| given[c].is_none() && columns[c].data_type == DataType::Text);
         let open: Vec<usize> = open.collect();
-        let note = infer::infer_types(files, &positions, &mut columns, &open, &key, settings)?;
+        let note =
+            infer::infer_types(files, &positions, &mut columns, &open, &key, settings, division)?;
         files[first].notes.extend(note);
     }
     for &column in &key {
@@ -146,13 +150,32 @@ fn survey_json(
     files: &mut [InputFile],
     needs_type: &(dyn Fn(&str) -> bool + Sync),
     enough: Option<&[&str]>,
+    division: &Division,
 ) -> Result<Vec<FileColumn>> {
-    fn as_json(file: &InputFile) -> Option<(&JsonFile, u64)> {
-        Some(((file.decoder.as_deref()? as &dyn Any).downcast_ref()?, file.first_origin))
-    }
-    let json_files: Vec<_> = files.iter().filter_map(as_json).collect();
-    let columns = json::survey(&json_files, needs_type, enough, &|origin| describe(files, origin))?;
-    for file in files.iter_mut().filter(|file| columns.is_none() && as_json(file).is_some()) {
+    let is_json = |file: &InputFile| matches!(file.schema(), Some(FileSchema::InRows));
+    let splits = files
+        .iter()
+        .filter(|file| is_json(file))
+        .flat_map(|file| file.decoder().splits(&[]).into_iter().map(move |split| (file, split)));
+    let splits: Vec<_> = splits.collect();
+    let readers = division.spread(splits.iter().map(|(file, split)| file.piece(split)));
+    let open = |at: usize| {
+        let (file, split) = &splits[at];
+        let json = (own_decoder(file)? as &dyn Any).downcast_ref::<JsonFile>();
+        Ok((
+            json.expect("only JSON has its names in its rows"),
+            split.range.clone(),
+            file.first_origin,
+        ))
+    };
+    let rows = RowsToSurvey {
+        division,
+        readers: &readers,
+        open: &open,
+        name: &|at| splits[at].0.name.clone(),
+    };
+    let columns = json::survey(&rows, needs_type, enough, &|origin| describe(files, origin))?;
+    for file in files.iter_mut().filter(|file| columns.is_none() && is_json(file)) {
         file.decoder = None;
     }
     Ok(columns.unwrap_or_default())

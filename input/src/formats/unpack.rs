@@ -147,6 +147,11 @@ impl<'a> Unpacker<'a> {
         Self { spool, gzip: None }
     }
 
+    /// The size of all the copies that it has made.
+    pub(crate) fn bytes_copied(&self) -> u64 {
+        self.spool.len()
+    }
+
     /// Reads a pipe, or standard input for `-`. Also returns a hash of what it held.
     pub(crate) fn read_pipe(&mut self, path: &str) -> Result<(FileBytes, u128)> {
         let name: Arc<str> = crate::listing::shown(path).into();

@@ -71,6 +71,7 @@ pub(crate) fn open_delta(
     root: &str,
     _version: Option<u64>,
     _wanted: &mut crate::columns::Wanted,
+    _opener: &crate::opening::FileOpener<'_>,
 ) -> Result<(Vec<crate::file::InputFile>, listing::DeltaVersion)> {
     Err(lacks_delta(root))
 }

@@ -4,7 +4,7 @@
 //! and not as whatever it would have broken.
 
 use keyship_artifacts::{Digest, Result};
-use keyship_input::{Input, ListedFile};
+use keyship_input::Input;
 use keyship_store::display_location;
 
 use super::codebook::CodebookDraft;
@@ -40,14 +40,6 @@ pub(super) fn option_facts(facts: JobFacts, options: &BuildOptions) -> JobFacts 
         .flag("keyless", keyless)
         .flag("also-by", also_by)
         .flag("link", link.map(|(name, table)| format!("{name}={}", display_location(table))))
-}
-
-pub(crate) fn on_input(host: &HostContext, listing: &[ListedFile]) -> Result<()> {
-    host.agree(
-        |facts| facts.files(listing),
-        "let every host read the same files, or copies that keep their names and times, \
-         and run again once they are completely written",
-    )
 }
 
 pub(crate) fn on_base(host: &HostContext, publisher: &Publisher) -> Result<()> {

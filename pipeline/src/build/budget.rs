@@ -7,7 +7,6 @@ use keyship_artifacts::manifest::{Manifest, ShardInfo};
 use keyship_artifacts::{Error, Result};
 use keyship_input::{Input, ReaderRoom, ReadingMemory};
 
-use super::encode::own_share;
 use crate::dataflow::HostContext;
 use crate::options::{READER_OVERHEAD, Resources, Size};
 
@@ -21,7 +20,7 @@ const DEFAULT_GIVES_WAY: u64 = 3;
 pub(super) fn divide(host: &HostContext, input: &Input, linked: u64) -> Result<()> {
     let resources = &host.resources;
     let enough = resources.spare_bytes().saturating_sub(linked) / resources.workers as u64 / 4;
-    let reading = input.reading_memory(&own_share(input, host), enough.max(READER_OVERHEAD))?;
+    let reading = input.reading_memory(&input.own_splits(), enough.max(READER_OVERHEAD))?;
     let needs = Needs { linked, reading };
     let stretched = || {
         let larger = resources.with_memory(resources.asked_memory * DEFAULT_GIVES_WAY);

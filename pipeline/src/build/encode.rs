@@ -14,19 +14,6 @@ use crate::dataflow::{HostContext, Outbox};
 /// A smaller part of a split is not worth a reader of its own.
 const LEAST_PART_BYTES: u64 = 8 << 20;
 
-/// The splits that this host reads.
-pub(crate) fn own_share(input: &Input, host: &HostContext) -> Vec<usize> {
-    // Neighbours go to one host, since a split of CSV may need a look at those before it.
-    let weight = |split| u128::from(input.split_bytes(split).max(1));
-    let (total, mut before) = ((0..input.split_count()).map(weight).sum::<u128>(), 0);
-    let is_mine = |&split: &usize| {
-        let middle = before + weight(split) / 2;
-        before += weight(split);
-        middle * host.host_count as u128 / total == host.index as u128
-    };
-    (0..input.split_count()).filter(is_mine).collect()
-}
-
 /// This host's share of the splits. Each worker takes the next part when it is free.
 pub(crate) struct Splits {
     parts: Vec<SplitPart>,
@@ -47,7 +34,7 @@ struct SplitPart {
 impl Splits {
     /// A split is cut where it is so much of what is left that workers would idle beside it.
     pub(crate) fn new(input: &Input, host: &HostContext) -> Self {
-        let share = own_share(input, host);
+        let share = input.own_splits();
         let bytes =
             share.iter().map(|&split| input.split_bytes(split)).fold(0, u64::saturating_add);
         let readers = host.resources.workers.min(input.most_readers());

@@ -153,7 +153,6 @@ impl BuildJob {
             Some(stream) => host.open_stream(stream, &options.reading, &wanted)?,
             None => host.open_files(&options.input, &options.reading, &wanted)?,
         };
-        agreement::on_input(host, input.listing())?;
         input.notes().iter().for_each(|note| host.monitor.note(note));
         let publisher = Publisher::begin(location, publish_options(&options.run, host))?;
         agreement::on_base(host, &publisher)?;

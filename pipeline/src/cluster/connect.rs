@@ -2,7 +2,7 @@
 //!
 //! A host calls those before it in the list, and answers those after it. Calls are repeated, and
 //! names looked up afresh, so hosts may start in any order. Only a caller who proves the secret
-//! can affect the job.
+//! can affect the job, but for one at an absent host's own address, who shortens the wait for it.
 
 use std::collections::VecDeque;
 use std::io;
@@ -15,10 +15,13 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsStream;
 
-use super::control;
+use super::control::{self, Message};
 use super::greeting::{self, Greeting, Purpose, Refusal};
-use super::state::ClusterState;
+use super::row_socket::RowSocket;
+use super::state::{AnotherSecret, ClusterState};
+use super::tls::ConnectionKeys;
 use crate::options::{SECRET, is_loopback};
 
 /// For one address to accept a call, and again for the greetings.
@@ -134,16 +137,20 @@ async fn answer(shared: Arc<ClusterState>, mut socket: TcpStream, from: SocketAd
     socket.set_nodelay(true).ok();
     let claim = |call: &Greeting| shared.claim(call.from as usize, call.purpose);
     match timeout(PATIENCE, greeting::answer(&mut socket, &shared.host_list, claim)).await {
-        Ok(Ok(call)) => adopt(&shared, call.from as usize, call.purpose, socket),
+        Ok(Ok((keys, call))) => {
+            // A task of its own, which no flood of strangers can push out.
+            tokio::spawn(adopt(shared, call.from as usize, call.purpose, socket, keys));
+        }
         Ok(Err(Refusal::Mismatch(error))) => _ = shared.fail(error),
         Ok(Err(Refusal::Secret(host)))
             if shared.host_list.others().any(|it| it == host as usize) =>
         {
-            let what = format!("a caller at {} has another {SECRET}", from.ip());
-            if shared.note_wrong_secret(host as usize, &what) {
-                shared
-                    .monitor
-                    .note(format!("{what}, and was dropped; still waiting for host {host}"));
+            let (host, caller) = (host as usize, from.ip().to_canonical());
+            let found = resolve(&shared.host_list.addresses[host]).await.unwrap_or_default();
+            let is_its_address = found.iter().any(|address| address.ip() == caller);
+            let sighting = AnotherSecret { host, caller: caller.to_string(), is_its_address };
+            if shared.note_another_secret(sighting.clone()) {
+                shared.broadcast(&Message::AnotherSecret(sighting));
             }
         }
         _ => {}
@@ -154,9 +161,9 @@ async fn call(shared: Arc<ClusterState>, host: usize) {
     let name = shared.host_list.name(host);
     for purpose in [Purpose::Control, Purpose::Rows] {
         let mut pause = FIRST_PAUSE;
-        let socket = loop {
+        let (socket, keys) = loop {
             let error = match call_once(&shared, host, purpose).await {
-                Ok(socket) => break socket,
+                Ok(proven) => break proven,
                 Err(Refusal::Stray(error)) => {
                     shared.note_obstacle(host, error);
                     sleep(pause).await;
@@ -176,7 +183,7 @@ async fn call(shared: Arc<ClusterState>, host: usize) {
             shared.fail(error);
             return;
         };
-        adopt(&shared, host, purpose, socket);
+        adopt(shared.clone(), host, purpose, socket, keys).await;
     }
 }
 
@@ -184,7 +191,7 @@ async fn call_once(
     shared: &ClusterState,
     host: usize,
     purpose: Purpose,
-) -> Result<TcpStream, Refusal> {
+) -> Result<(TcpStream, Option<ConnectionKeys>), Refusal> {
     let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "nothing answers there");
     let mut socket = Err(io::Error::other("its name has no address"));
     for candidate in resolve(&shared.host_list.addresses[host]).await? {
@@ -196,20 +203,68 @@ async fn call_once(
     let mut socket = socket?;
     socket.set_nodelay(true)?;
     let greeting = Greeting::new(&shared.host_list, host as u32, purpose)?;
-    timeout(PATIENCE, greeting::call(&mut socket, &shared.host_list, greeting))
+    let keys = timeout(PATIENCE, greeting::call(&mut socket, &shared.host_list, greeting))
         .await
         .map_err(silent)??;
-    Ok(socket)
+    Ok((socket, keys))
 }
 
-/// Puts a proven connection to its use.
-fn adopt(shared: &Arc<ClusterState>, host: usize, purpose: Purpose, socket: TcpStream) {
-    if purpose == Purpose::Control {
-        return control::start(shared, host, socket);
+/// Encrypts a proven connection, and puts it to its use.
+async fn adopt(
+    shared: Arc<ClusterState>,
+    host: usize,
+    purpose: Purpose,
+    socket: TcpStream,
+    keys: Option<ConnectionKeys>,
+) {
+    let set_up = async {
+        let Some(keys) = keys else {
+            return match purpose {
+                Purpose::Control => {
+                    control::start(&shared, host, socket);
+                    Ok(())
+                }
+                _ => carry_rows(&shared, host, socket, None),
+            };
+        };
+        let is_caller = host < shared.host_list.me;
+        match (
+            purpose,
+            if is_caller { keys.call(socket).await? } else { keys.answer(socket).await? },
+        ) {
+            (Purpose::Control, stream) => {
+                control::start(&shared, host, stream);
+                Ok(())
+            }
+            (_, TlsStream::Client(stream)) => {
+                let (socket, session) = stream.into_inner();
+                carry_rows(&shared, host, socket, Some(session.into()))
+            }
+            (_, TlsStream::Server(stream)) => {
+                let (socket, session) = stream.into_inner();
+                carry_rows(&shared, host, socket, Some(session.into()))
+            }
+        }
+    };
+    let done = timeout(shared.host_list.host_timeout, set_up).await.map_err(io::Error::from);
+    if let Err(cause) = done.flatten() {
+        let cause = format!(
+            "greeted host {}, but their connection could not be secured ({cause})",
+            shared.host_list.me
+        );
+        shared.lose(host, &cause);
     }
+}
+
+fn carry_rows(
+    shared: &ClusterState,
+    host: usize,
+    socket: TcpStream,
+    session: Option<rustls::Connection>,
+) -> io::Result<()> {
     SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE)).ok();
-    match socket.into_std().and_then(|socket| socket.set_nonblocking(false).map(|()| socket)) {
-        Ok(socket) => shared.attach_wire(host, socket),
-        Err(error) => _ = shared.fail_here(Error::io(shared.host_list.name(host), &error)),
-    }
+    let socket = socket.into_std()?;
+    socket.set_nonblocking(false)?;
+    shared.attach_wire(host, RowSocket::new(socket, session));
+    Ok(())
 }

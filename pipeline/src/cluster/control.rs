@@ -1,26 +1,29 @@
 //! The connection on which two hosts exchange heartbeats, small values and the job's first error.
 //!
 //! It has a thread to itself, so a host whose workers are busy or blocked still answers. Each
-//! message is a little-endian `u32` of its size, then JSON.
+//! message is a byte that says whether it is a value, a little-endian `u64` of its size, and then
+//! the value's bytes or else JSON.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use bytes::Bytes;
 use keyship_artifacts::{Error, ErrorKind};
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpStream;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{sleep, timeout};
 
-use super::state::ClusterState;
+use super::state::{AnotherSecret, ClusterState};
+use super::tls::is_forgery;
 
 const BEAT: Duration = Duration::from_millis(200);
 /// When the rows' connection breaks, the other host has this many beats to report the real cause.
 const BEATS_FOR_A_CAUSE: u32 = 10;
+/// This much of a message leaves with its size, so that a small one is a single packet.
+const ONE_PACKET: usize = 1024;
 /// An error's kind travels as its position in this list.
 const KINDS: [ErrorKind; 6] = {
     use ErrorKind::{FetchAgain, FixCall, FixInput, Retry, Review, Upgrade};
@@ -32,7 +35,9 @@ const KINDS: [ErrorKind; 6] = {
 pub(super) enum Message {
     /// With the bytes sent so far on the rows' connection.
     Beat(u64),
-    Value(String),
+    #[serde(skip)]
+    Value(Bytes),
+    AnotherSecret(AnotherSecret),
     Failure(usize, String),
     Done,
 }
@@ -53,9 +58,13 @@ struct PeerSignals {
 }
 
 /// Serves the connection to `host` from now on.
-pub(super) fn start(shared: &Arc<ClusterState>, host: usize, socket: TcpStream) {
+pub(super) fn start(
+    shared: &Arc<ClusterState>,
+    host: usize,
+    socket: impl AsyncRead + AsyncWrite + Send + 'static,
+) {
     let Some(outbox) = shared.open_link(host) else { return };
-    let (shared, (reader, writer)) = (shared.clone(), socket.into_split());
+    let (shared, (reader, writer)) = (shared.clone(), tokio::io::split(socket));
     tokio::spawn(async move {
         let heard = PeerSignals::default();
         let talk = async {
@@ -75,21 +84,33 @@ pub(super) fn start(shared: &Arc<ClusterState>, host: usize, socket: TcpStream) 
 async fn speak(
     shared: &ClusterState,
     host: usize,
-    mut socket: OwnedWriteHalf,
+    mut socket: impl AsyncWrite + Unpin,
     mut outbox: UnboundedReceiver<Message>,
 ) -> io::Result<()> {
     loop {
         let queued = timeout(BEAT, outbox.recv()).await.ok().flatten();
         let message = queued.unwrap_or_else(|| Message::Beat(shared.wire(host).sent()));
-        let json = serde_json::to_vec(&message)?;
-        socket.write_all(&[&(json.len() as u32).to_le_bytes()[..], &json].concat()).await?;
+        let (is_value, mut body) = match &message {
+            Message::Value(value) => (true, value.clone()),
+            other => (false, serde_json::to_vec(other)?.into()),
+        };
+        let size = (body.len() as u64).to_le_bytes();
+        let start = body.split_to(body.len().min(ONE_PACKET));
+        socket.write_all(&[&[u8::from(is_value)][..], &size, &start].concat()).await?;
+        socket.write_all(&body).await?;
+        socket.flush().await?;
         if matches!(message, Message::Failure(..) | Message::Done) {
             return Ok(());
         }
     }
 }
 
-async fn listen(shared: &ClusterState, host: usize, socket: OwnedReadHalf, heard: &PeerSignals) {
+async fn listen(
+    shared: &ClusterState,
+    host: usize,
+    socket: impl AsyncRead + Unpin,
+    heard: &PeerSignals,
+) {
     let mut socket = BufReader::new(socket);
     loop {
         match read(&mut socket, heard).await {
@@ -100,6 +121,8 @@ async fn listen(shared: &ClusterState, host: usize, socket: OwnedReadHalf, heard
                 break shared.hear_failure(host, Error::new(kind, message));
             }
             Ok(Message::Done) => break shared.hear_done(host),
+            Ok(Message::AnotherSecret(sighting)) => _ = shared.note_another_secret(sighting),
+            Err(error) if is_forgery(&error) => break shared.lose(host, &forged(shared)),
             Err(_) => {
                 break shared
                     .lose(host, "is gone: it was killed, ran out of memory or lost its network");
@@ -109,14 +132,22 @@ async fn listen(shared: &ClusterState, host: usize, socket: OwnedReadHalf, heard
     heard.has_ended.store(true, Relaxed);
 }
 
-async fn read(socket: &mut BufReader<OwnedReadHalf>, heard: &PeerSignals) -> io::Result<Message> {
-    let size = socket.read_u32_le().await?;
+async fn read(socket: &mut (impl AsyncRead + Unpin), heard: &PeerSignals) -> io::Result<Message> {
+    let (is_value, size) = (socket.read_u8().await? != 0, socket.read_u64_le().await?);
     // Grown as it arrives, and every piece is a sign of life.
-    let (mut json, mut rest) = (Vec::new(), socket.take(size.into()));
-    while rest.read_buf(&mut json).await? > 0 {
+    let (mut body, mut rest) = (Vec::new(), socket.take(size));
+    while rest.read_buf(&mut body).await? > 0 {
         heard.anything.store(true, Relaxed);
     }
-    Ok(serde_json::from_slice(&json)?)
+    if rest.limit() > 0 {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    Ok(if is_value { Message::Value(body.into()) } else { serde_json::from_slice(&body)? })
+}
+
+fn forged(shared: &ClusterState) -> String {
+    let me = shared.host_list.me;
+    format!("sent bytes that were altered on their way to host {me}, by a fault or on purpose")
 }
 
 /// Time is counted in beats, so that a host that was itself paused does not blame the others.
@@ -139,6 +170,8 @@ async fn keep_watch(shared: &ClusterState, host: usize, heard: &PeerSignals) {
             )
         } else if BEAT * stalled >= limit + BEAT * 2 {
             format!("sends rows that have not reached host {me} for {time} (--host-timeout)")
+        } else if broken > 0 && wire.is_forged() {
+            forged(shared)
         } else if broken >= BEATS_FOR_A_CAUSE {
             format!("lost the connection that carries its rows to host {me}")
         } else {

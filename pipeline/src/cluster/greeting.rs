@@ -8,7 +8,8 @@
 //! ```
 //!
 //! The caller proves first, so a stranger who calls gets nothing to guess the secret from. The
-//! layout never changes, so that any two releases can tell each other that they differ.
+//! layout never changes, so that any two releases can tell each other that they differ. With a
+//! secret, a TLS handshake follows, under keys that are derived as the proofs are.
 
 use std::io;
 
@@ -16,6 +17,7 @@ use keyship_artifacts::{Error, FORMAT};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::tls::ConnectionKeys;
 use crate::options::HostList;
 
 const MAGIC: &[u8; 8] = b"keyship\0";
@@ -111,6 +113,9 @@ enum ProofStep {
     Call,
     Welcome,
     Taken,
+    /// These two are never sent.
+    CallersKey,
+    AnswerersKey,
 }
 
 /// The greetings of one connection.
@@ -125,6 +130,14 @@ impl Handshake {
         let key = blake3::derive_key("keyship cluster greeting", &host_list.secret);
         let said = [vec![step as u8], self.call.encode(), self.answer.encode()];
         blake3::keyed_hash(&key, &said.concat())
+    }
+
+    /// `None` without a secret, when all hosts are on loopback and there is nothing to key with.
+    fn keys(&self, host_list: &HostList) -> Option<ConnectionKeys> {
+        (!host_list.secret.is_empty()).then(|| ConnectionKeys {
+            caller: self.proof(host_list, ProofStep::CallersKey).into(),
+            answerer: self.proof(host_list, ProofStep::AnswerersKey).into(),
+        })
     }
 
     fn check(&self) -> Result<(), Refusal> {
@@ -171,12 +184,14 @@ pub(super) async fn call(
     socket: &mut TcpStream,
     host_list: &HostList,
     call: Greeting,
-) -> Result<(), Refusal> {
+) -> Result<Option<ConnectionKeys>, Refusal> {
     socket.write_all(&call.encode()).await?;
     let handshake = Handshake { call, answer: read_greeting(socket, true).await? };
     socket.write_all(handshake.proof(host_list, ProofStep::Call).as_bytes()).await?;
     match read_proof(socket).await? {
-        proof if proof == handshake.proof(host_list, ProofStep::Welcome) => handshake.check(),
+        proof if proof == handshake.proof(host_list, ProofStep::Welcome) => {
+            handshake.check().map(|()| handshake.keys(host_list))
+        }
         proof if proof == handshake.proof(host_list, ProofStep::Taken) => Err(Refusal::Taken),
         _ => Err(Refusal::Secret(handshake.call.to)),
     }
@@ -187,7 +202,7 @@ pub(super) async fn answer(
     socket: &mut TcpStream,
     host_list: &HostList,
     claim: impl FnOnce(&Greeting) -> bool,
-) -> Result<Greeting, Refusal> {
+) -> Result<(Option<ConnectionKeys>, Greeting), Refusal> {
     let call = read_greeting(socket, false).await?;
     let handshake =
         Handshake { answer: Greeting::new(host_list, call.from, Purpose::Answer)?, call };
@@ -201,7 +216,7 @@ pub(super) async fn answer(
     // If this is not sent, the connection is found broken once it is in use.
     socket.write_all(handshake.proof(host_list, step).as_bytes()).await.ok();
     handshake.check()?;
-    if is_taken { Err(Refusal::Taken) } else { Ok(handshake.call) }
+    if is_taken { Err(Refusal::Taken) } else { Ok((handshake.keys(host_list), handshake.call)) }
 }
 
 #[cfg(test)]

@@ -1,28 +1,31 @@
 //! Joins the hosts of a job, so that their workers run one dataflow and end with one outcome.
 //!
 //! ```text
-//! connect ─ greeting ─┬─ control ─ state  heartbeats, agreement, the first error, the outcome
-//!                     └─ wire ─ timely    rows
+//! connect ─ greeting ─ tls ─┬─ control ─ state ─ sharing  heartbeats, plans, errors, the outcome
+//!                           └─ row_socket ─ wire ─ timely  rows
 //! ```
 //!
 //! Timely's own set-up has no authentication and waits for ever, and its threads panic when a
-//! peer dies. So the sockets are opened, proven and watched here, and only then handed to it.
+//! peer dies. So the sockets are opened, proven, encrypted and watched here, and only then handed to it.
 
 mod connect;
 mod control;
 mod facts;
 mod greeting;
+mod row_socket;
+mod sharing;
 mod state;
 #[cfg(test)]
 mod tests;
+mod tls;
 mod wire;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use keyship_artifacts::{Error, Result};
+use keyship_input::Division;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use timely::communication::allocator::ProcessBuilder;
@@ -76,10 +79,7 @@ impl Cluster {
 
     /// The job's first error on any host, if it has had one.
     pub(crate) fn check(&self) -> Result<()> {
-        if self.shared.monitor.cancel_flag().load(Relaxed) {
-            self.shared.interrupt();
-        }
-        self.shared.check()
+        self.shared.check_with_signals()
     }
 
     /// Ends the job on every host unless it has failed already, and returns its first error.
@@ -94,23 +94,17 @@ impl Cluster {
 
     /// Every host hands in a value, and gets all of them, by host.
     pub(crate) fn share<T: Serialize + DeserializeOwned>(&self, mine: T) -> Result<Vec<T>> {
-        self.shared.broadcast(&self.encode(&mine)?);
-        self.collect(mine)
+        self.shared.share(mine)
     }
 
     /// Fails on every host unless all have the same `facts`. `advice` is the way out.
     pub(crate) fn agree(&self, facts: JobFacts, advice: &str) -> Result<()> {
-        let digests = self.share(facts.digest())?;
-        let Some(odd) = digests.iter().position(|digest| *digest != digests[0]) else {
-            return Ok(());
-        };
-        // A listing may be long, so only two hosts spell theirs out.
-        let is_asked = [0, odd].contains(&self.host_list().me);
-        let all = self.share(if is_asked { facts } else { JobFacts::default() })?;
-        let (name, differences) = (self.host_list().name(odd), all[0].differences(&all[odd], odd));
-        Err(self
-            .shared
-            .fail(Error::call(format_args!("{name} and host 0 differ in {differences}; {advice}"))))
+        self.shared.agree(facts, advice)
+    }
+
+    /// What lets the hosts open and sample an input together.
+    pub(crate) fn division(&self) -> Division {
+        Division::among(self.shared.clone())
     }
 
     /// The job's last step. Host 0 calls `commit` once every host is here, and all get its
@@ -121,15 +115,15 @@ impl Cluster {
     ) -> Result<V> {
         self.check()?;
         let outcome = if self.host_list().me == 0 {
-            self.collect(())?;
+            self.shared.collect(Default::default())?;
             self.shared.begin_commit()?;
             let outcome = commit().map_err(|error| self.fail(error))?;
-            self.shared.broadcast(&self.encode(&outcome)?);
+            self.shared.broadcast(&Message::Value(self.shared.encode(&outcome)?));
             outcome
         } else {
             self.shared.begin_commit()?;
-            self.shared.send(0, self.encode(&())?);
-            self.receive(0)?
+            self.shared.send(0, Message::Value(Default::default()));
+            self.shared.decode(&self.shared.receive(0)?)?
         };
         self.shared.end_commit();
         Ok(outcome)
@@ -150,28 +144,6 @@ impl Cluster {
                 .map_err(|error| self.fail(Error::io("starting the network's threads", &error)))?;
         let builders = builders.into_iter().map(AllocatorBuilder::Tcp).collect();
         Ok((builders, Network { shared: &self.shared, _threads: threads }))
-    }
-
-    fn encode(&self, value: &impl Serialize) -> Result<Message> {
-        let json = serde_json::to_string(value).map_err(|cause| self.garbled(&cause))?;
-        Ok(Message::Value(json))
-    }
-
-    fn receive<T: DeserializeOwned>(&self, host: usize) -> Result<T> {
-        serde_json::from_str(&self.shared.receive(host)?).map_err(|cause| self.garbled(&cause))
-    }
-
-    fn collect<T: DeserializeOwned>(&self, mine: T) -> Result<Vec<T>> {
-        let theirs = self.host_list().others().map(|host| self.receive(host));
-        let mut all = theirs.collect::<Result<Vec<T>>>()?;
-        all.insert(self.host_list().me, mine);
-        self.check().map(|()| all)
-    }
-
-    fn garbled(&self, cause: &serde_json::Error) -> Error {
-        self.fail(Error::retry(format_args!(
-            "a message between hosts is garbled: {cause}; run the same build of keyship on all"
-        )))
     }
 }
 
@@ -211,9 +183,7 @@ async fn serve(shared: &Arc<ClusterState>) {
     let mut closed_at = None;
     loop {
         tokio::time::timeout(TICK, shared.wake_control.notified()).await.ok();
-        if shared.monitor.cancel_flag().load(Relaxed) {
-            shared.interrupt();
-        }
+        shared.check_with_signals().ok();
         connecting.take_if(|_| shared.absent().is_empty());
         if shared.is_closing() {
             let is_heard = connecting.is_none() && !shared.has_open_links();
@@ -221,7 +191,9 @@ async fn serve(shared: &Arc<ClusterState>) {
                 return;
             }
         } else if connecting.is_some() && shared.check().is_ok() {
-            if started.elapsed() > limit {
+            if let Some(error) = shared.overdue_with_another_secret() {
+                shared.fail(error);
+            } else if started.elapsed() > limit {
                 shared.fail(Error::retry(format_args!(
                     "{} did not join host {} within {} (--connect-timeout); start every host, \
                      and check that each can reach the others' ports",

@@ -5,18 +5,22 @@
 
 use std::collections::VecDeque;
 use std::fmt::Display;
-use std::net::TcpStream;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Instant;
 
+use bytes::Bytes;
 use keyship_artifacts::{Error, Result};
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::control::Message;
 use super::greeting::Purpose;
+use super::row_socket::RowSocket;
 use super::wire::RowConnection;
 use crate::Monitor;
-use crate::options::HostList;
+use crate::options::{HostList, SECRET};
 
 /// A message names no more absent hosts than this.
 const MOST_NAMED: usize = 3;
@@ -57,10 +61,27 @@ struct Peer {
     /// What waits to be sent, until there is a connection to take it.
     unsent: Option<UnboundedReceiver<Message>>,
     claimed: Vec<Purpose>,
-    inbox: VecDeque<String>,
+    inbox: VecDeque<Bytes>,
     is_done: bool,
     /// Why it has not been reached so far.
     obstacle: Option<String>,
+    /// With the time at which this host heard of it.
+    another_secret: Option<(AnotherSecret, Instant)>,
+}
+
+/// A caller that said it was a host of the job, and could not prove the secret.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct AnotherSecret {
+    pub(super) host: usize,
+    pub(super) caller: String,
+    /// Whether it called from that host's address, and so is most likely that host.
+    pub(super) is_its_address: bool,
+}
+
+impl Display for AnotherSecret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "a caller at {} has another {SECRET}", self.caller)
+    }
 }
 
 impl ClusterState {
@@ -130,7 +151,7 @@ impl ClusterState {
         self.change(|state| state.open_links -= 1);
     }
 
-    pub(super) fn attach_wire(&self, host: usize, socket: TcpStream) {
+    pub(super) fn attach_wire(&self, host: usize, socket: RowSocket) {
         self.change(|_| self.wires[host].attach(socket));
     }
 
@@ -138,9 +159,35 @@ impl ClusterState {
         self.state().peers[host].obstacle = Some(obstacle.to_string());
     }
 
-    /// Returns whether nothing was noted of `host` before.
-    pub(super) fn note_wrong_secret(&self, host: usize, what: &str) -> bool {
-        self.state().peers[host].obstacle.replace(what.into()).is_none()
+    /// Says so, and returns whether it is news. Once its host has joined, it is none.
+    pub(super) fn note_another_secret(&self, seen: AnotherSecret) -> bool {
+        let (host, mut state) = (seen.host, self.state());
+        let Some(peer) = state.peers.get_mut(host).filter(|_| host != self.host_list.me) else {
+            return false;
+        };
+        let known = peer.another_secret.as_ref().map(|(known, _)| known.is_its_address);
+        let is_news = peer.unsent.is_some() && known < Some(seen.is_its_address);
+        if is_news {
+            self.monitor.note(format!("{seen}, and was dropped; still waiting for host {host}"));
+            peer.another_secret = Some((seen, Instant::now()));
+        }
+        is_news
+    }
+
+    /// The job's error, if a host that came with another secret has not come again in time.
+    pub(super) fn overdue_with_another_secret(&self) -> Option<Error> {
+        let limit = self.host_list.host_timeout;
+        let is_overdue = |peer: &Peer| {
+            let seen = peer.another_secret.as_ref().filter(|_| peer.unsent.is_some());
+            seen.is_some_and(|(seen, since)| seen.is_its_address && since.elapsed() > limit)
+        };
+        let name = self.host_list.name(self.state().peers.iter().position(is_overdue)?);
+        Some(Error::call(format_args!(
+            "{name} came with another {SECRET} than host {}, and not again within {} \
+             (--host-timeout); give every host the same value",
+            self.host_list.me,
+            humantime::format_duration(limit),
+        )))
     }
 
     /// The hosts that this one is not yet connected to; itself, while it does not listen.
@@ -161,9 +208,10 @@ impl ClusterState {
     /// The absent hosts in words, each with what is known of the reason.
     pub(super) fn describe_absent(&self) -> String {
         let (absent, state) = (self.absent(), self.state());
-        let describe = |&host: &usize| match &state.peers[host].obstacle {
-            Some(obstacle) => format!("{} [{obstacle}]", self.host_list.name(host)),
-            None => self.host_list.name(host),
+        let describe = |&host: &usize| match (self.host_list.name(host), &state.peers[host]) {
+            (name, Peer { another_secret: Some((seen, _)), .. }) => format!("{name} [{seen}]"),
+            (name, Peer { obstacle: Some(obstacle), .. }) => format!("{name} [{obstacle}]"),
+            (name, _) => name,
         };
         let named = absent.iter().take(MOST_NAMED).map(describe).collect::<Vec<_>>().join(", ");
         match absent.len().saturating_sub(MOST_NAMED) {
@@ -191,12 +239,12 @@ impl ClusterState {
         self.host_list.others().for_each(|host| self.send(host, message.clone()));
     }
 
-    pub(super) fn deliver(&self, host: usize, value: String) {
+    pub(super) fn deliver(&self, host: usize, value: Bytes) {
         self.change(|state| state.peers[host].inbox.push_back(value));
     }
 
     /// The next value from `host`. One that has arrived counts even if the job has failed since.
-    pub(super) fn receive(&self, host: usize) -> Result<String> {
+    pub(super) fn receive(&self, host: usize) -> Result<Bytes> {
         let received = self.wait_for(|state| {
             let peer = &mut state.peers[host];
             let is_over = peer.is_done || self.failure.get().is_some();
@@ -255,7 +303,15 @@ impl ClusterState {
         first.clone()
     }
 
-    pub(super) fn interrupt(&self) {
+    /// As [`ClusterState::check`], but a cancel of this host's job first ends it on all.
+    pub(super) fn check_with_signals(&self) -> Result<()> {
+        if self.monitor.cancel_flag().load(Relaxed) {
+            self.interrupt();
+        }
+        self.check()
+    }
+
+    fn interrupt(&self) {
         let name = self.host_list.name(self.host_list.me);
         let error = Error::retry(format_args!("{name}: interrupted; the table is as it was"));
         if self.failure.get().is_none() && !self.is_committing() {

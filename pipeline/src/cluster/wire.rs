@@ -5,11 +5,14 @@
 //! orderly end of the stream. The control connection reports the break.
 
 use std::io::{self, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use timely_communication::allocator::zero_copy::stream::Stream;
+
+use super::row_socket::{Ciphertext, RowSocket};
+use super::tls::is_forgery;
 
 /// Timely's header is six big-endian `u64`s. The fifth is the body's size; 0 ends the stream.
 const HEADER_WORDS: usize = 6;
@@ -18,16 +21,17 @@ const SIZE_WORD: usize = 4;
 /// The rows' connection to one host.
 #[derive(Default)]
 pub(super) struct RowConnection {
-    socket: OnceLock<TcpStream>,
+    socket: OnceLock<RowSocket>,
     sent: AtomicU64,
     received: AtomicU64,
     is_read: AtomicBool,
     is_broken: AtomicBool,
+    is_forged: AtomicBool,
     workers_ended: OnceLock<()>,
 }
 
 impl RowConnection {
-    pub(super) fn attach(&self, socket: TcpStream) {
+    pub(super) fn attach(&self, socket: RowSocket) {
         self.socket.get_or_init(|| socket);
     }
 
@@ -52,9 +56,14 @@ impl RowConnection {
         self.is_broken.load(Relaxed)
     }
 
+    /// Whether it broke because bytes arrived that the other host did not send.
+    pub(super) fn is_forged(&self) -> bool {
+        self.is_forged.load(Relaxed)
+    }
+
     /// Ends any read or write that waits for the other host.
     pub(super) fn cut(&self) {
-        self.socket.get().map(|socket| socket.shutdown(Shutdown::Both));
+        self.socket.get().inspect(|socket| socket.shutdown(Shutdown::Both));
     }
 
     /// Says that no worker is left to see what is read from now on.
@@ -67,12 +76,18 @@ impl RowConnection {
 pub(super) struct TimelyStream {
     wire: Arc<RowConnection>,
     frames: Frames,
+    sealed: Ciphertext,
     has_failed: bool,
 }
 
 impl TimelyStream {
     pub(super) fn new(wire: &Arc<RowConnection>) -> Self {
-        Self { wire: wire.clone(), frames: Frames::default(), has_failed: false }
+        Self {
+            wire: wire.clone(),
+            frames: Frames::default(),
+            sealed: Ciphertext::default(),
+            has_failed: false,
+        }
     }
 
     fn fail(&mut self) {
@@ -88,8 +103,12 @@ impl Read for TimelyStream {
             return Ok(0);
         }
         while !self.has_failed {
-            match self.wire.socket.wait().read(buffer) {
+            match self.wire.socket.wait().read(buffer, &mut self.sealed) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) if is_forgery(&error) => {
+                    self.wire.is_forged.store(true, Relaxed);
+                    self.fail();
+                }
                 Ok(0) | Err(_) => self.fail(),
                 Ok(bytes) => {
                     self.wire.received.fetch_add(bytes as u64, Relaxed);
@@ -111,7 +130,7 @@ impl Write for TimelyStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         // Counted first, so that the other host learns of a write that never returns.
         self.wire.sent.fetch_add(bytes.len() as u64, Relaxed);
-        if !self.has_failed && self.wire.socket.wait().write_all(bytes).is_err() {
+        if !self.has_failed && self.wire.socket.wait().write_all(bytes, &mut self.sealed).is_err() {
             self.fail();
         }
         Ok(bytes.len())
@@ -132,7 +151,8 @@ impl Stream for TimelyStream {
     }
 
     fn shutdown(&self, how: Shutdown) -> io::Result<()> {
-        self.wire.socket.wait().shutdown(how).or(Ok(()))
+        self.wire.socket.wait().shutdown(how);
+        Ok(())
     }
 }
 
@@ -172,7 +192,7 @@ impl Frames {
 
 #[cfg(test)]
 mod tests {
-    use std::net::TcpListener;
+    use std::net::{TcpListener, TcpStream};
 
     use timely_communication::networking::MessageHeader;
 
@@ -196,7 +216,8 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         for cut in 0..=stream.len() {
             let (wire, mut read) = (Arc::new(RowConnection::default()), Vec::new());
-            wire.attach(TcpStream::connect(listener.local_addr().unwrap()).unwrap());
+            let socket = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+            wire.attach(RowSocket::new(socket, None));
             listener.accept().unwrap().0.write_all(&stream[..cut]).unwrap();
             wire.release();
             TimelyStream::new(&wire).read_to_end(&mut read).unwrap();

@@ -98,8 +98,8 @@ impl HostContext {
         Ok(host)
     }
 
-    /// Opens the named `inputs`. All hosts read the version of a Delta table that the first one
-    /// finds, whatever is committed while they start.
+    /// Opens the named `inputs`, each host its share. All hosts read the version of a Delta table
+    /// that the first one finds, whatever is committed while they start.
     pub(crate) fn open_files(
         &self,
         inputs: &[String],
@@ -112,7 +112,8 @@ impl HostContext {
             let newest = delta.map(|delta| delta.newest_version()).transpose()?;
             options.source_version = self.share(newest)?[0];
         }
-        Input::open(inputs, &options, wanted, &self.resources.scratch)
+        let division = self.cluster.as_ref().map(Cluster::division).unwrap_or_default();
+        Input::open(inputs, &options, wanted, &self.resources.scratch, &division)
     }
 
     /// Reads `stream` to its end, unless the job ends first.

@@ -8,7 +8,7 @@ use keyship_artifacts::{Error, Result};
 
 use super::parse_time;
 
-/// The variable that holds what the hosts prove to each other.
+/// The variable that holds what the hosts prove to each other, and derive their keys from.
 pub(crate) const SECRET: &str = "KEYSHIP_CLUSTER_SECRET";
 /// Where Kubernetes, Slurm and AWS Batch put a task's number.
 const INDEX_VARIABLES: [&str; 3] =
@@ -25,7 +25,7 @@ pub struct ClusterOptions {
     /// Run as one of these hosts, each started with the same command
     ///
     /// Unless all are on loopback, each needs the same KEYSHIP_CLUSTER_SECRET in its environment.
-    /// Rows travel between them unencrypted.
+    /// What passes between them is encrypted and authenticated with it.
     #[arg(long, value_name = "HOST:PORT,..", value_delimiter = ',', help_heading = "Cluster")]
     pub hosts: Vec<String>,
 

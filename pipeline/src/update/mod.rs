@@ -261,7 +261,5 @@ fn open(
     base: &Published,
     host: &HostContext,
 ) -> Result<ChangeFiles> {
-    let files = ChangeFiles::open(source, options, base, host)?;
-    agreement::on_input(host, files.input.listing())?;
-    Ok(files)
+    ChangeFiles::open(source, options, base, host)
 }

@@ -292,7 +292,7 @@ fn figure(process: &Process, file: &str, label: &str) -> u64 {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_stalled_link_holds_the_readers_back_and_grows_no_memory() {
-    let (sandbox, value) = (Sandbox::new(), "x".repeat(20_000));
+    let (sandbox, value) = (Sandbox::new().with_env([(SECRET, "s")]), "x".repeat(20_000));
     // All rows go to one worker, 80 MB of them over the link.
     for file in 0..2 {
         let rows: String = (0..4000).map(|row| format!("{file}-{row}\t{value}\n")).collect();

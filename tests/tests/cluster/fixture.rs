@@ -11,6 +11,7 @@ use keyship_tests::s3::S3Server;
 use keyship_tests::{Run, Sandbox};
 use serde_json::Value;
 
+pub(crate) const SECRET: &str = "KEYSHIP_CLUSTER_SECRET";
 pub(crate) const FILES: usize = 6;
 pub(crate) const TO_DISK: &str = "build in --key id --shards 6 --workers 2 --json --to table";
 pub(crate) const TO_BUCKET: &str =
@@ -30,7 +31,7 @@ pub(crate) fn write_input(sandbox: &Sandbox, rows: usize, edition: usize) {
 }
 
 pub(crate) fn on_disk(rows: usize) -> Sandbox {
-    let sandbox = Sandbox::new();
+    let sandbox = Sandbox::new().with_env([(SECRET, "what the hosts of a test share")]);
     write_input(&sandbox, rows, 1);
     sandbox
 }
@@ -112,7 +113,9 @@ pub(crate) struct RelayState {
     pub(crate) allowance: AtomicUsize,
     pub(crate) carried: AtomicUsize,
     pub(crate) cuts: AtomicBool,
-    /// The first bytes of every direction of every connection.
+    /// On the control connection and on that for rows, the byte to damage in each direction, or 0.
+    pub(crate) flips_at: [AtomicUsize; 2],
+    /// The first megabyte of every direction of every connection.
     pub(crate) overheard: Mutex<Vec<u8>>,
     has_ended: AtomicBool,
 }
@@ -169,8 +172,12 @@ impl RelayState {
         let (mut buffer, mut total) = ([0; 1 << 14], 0);
         to.set_nodelay(true).ok();
         while let Ok(bytes @ 1..) = from.read(&mut buffer) {
-            if total < buffer.len() {
+            if total < 1 << 20 {
                 self.overheard.lock().unwrap().extend(&buffer[..bytes]);
+            }
+            let flip = self.flips_at[usize::from(is_rows)].load(SeqCst);
+            if flip > 0 && (total..total + bytes).contains(&flip) {
+                buffer[flip - total] ^= 1;
             }
             total += bytes;
             while is_rows && self.is_stalled() {

@@ -9,8 +9,6 @@ use keyship_tests::cluster::{Hosts, Process, wait_until};
 
 use crate::fixture::*;
 
-const SECRET: &str = "KEYSHIP_CLUSTER_SECRET";
-
 fn alone(sandbox: &Sandbox, line: &str) -> serde_json::Value {
     sandbox.run(&format!("{line}-alone")).ok().json()
 }

@@ -4,4 +4,6 @@ mod configs;
 mod faults;
 mod fixture;
 mod jobs;
+mod planning;
 mod reruns;
+mod secrets;

@@ -39,12 +39,11 @@ fn shard_of(table: PathBuf, receipt: &PathBuf) -> PathBuf {
 
 #[test]
 fn after_a_host_is_killed_any_number_of_hosts_send_and_write_only_the_missing_shards() {
-    for count in [1, 2, 4] {
-        let (sandbox, server) = with_bucket(6000);
-        sandbox.write("in/again.csv", part(1, 600, 1));
+    for count in [1, 4] {
+        let (sandbox, server) = with_bucket(600);
+        sandbox.write("in/again.csv", part(1, 60, 1));
         let line = TO_BUCKET.replace("--workers 2", "--workers 1 --compress --also-by city");
-        let whole =
-            common_report(&Hosts::new(&sandbox, count).run(&line.replace("table", "whole")));
+        let whole = sandbox.run(&line.replace("s3://bucket/table", "whole")).ok().json();
 
         // The codebook and four shards arrive, and the others lack their last file.
         let (hosts, hold) = (Hosts::new(&sandbox, 3), Hold::new(&server, "PUT", "/meta.bin", 5));
@@ -76,7 +75,7 @@ fn after_a_host_is_killed_any_number_of_hosts_send_and_write_only_the_missing_sh
 
 #[test]
 fn the_rows_of_shards_that_arrived_are_not_sent_and_the_rest_are_spread_over_the_hosts() {
-    let (sandbox, server) = with_bucket(12_000);
+    let (sandbox, server) = with_bucket(6000);
     let line = TO_BUCKET.replace("--workers 2", "--workers 1");
     let sent = |report: &Value| report["hosts"][0]["bytes_sent"].as_u64().unwrap();
     let whole = common_report(&Hosts::new(&sandbox, 2).run(&line.replace("table", "whole")));
@@ -124,10 +123,14 @@ fn no_shard_is_taken_over_once_the_input_an_option_or_the_table_differs() {
         assert_eq!((resumed(&report), &report["digest"]), (0, &fresh["digest"]), "{rerun}");
     }
 
-    let from_bucket = TO_BUCKET.replace(" in ", " s3://bucket/in/ ");
-    for (edition, expected) in [(2, 0), (1, 6)] {
+    // This server gives an object's tag only if it is asked for by name.
+    let from_bucket = TO_BUCKET.replace(" in ", " s3://bucket/in/0.csv ");
+    for (nth, (input, edition, expected)) in
+        [("in/0.csv", 2, 0), ("in/0.csv", 1, 6), ("in/", 1, 0)].into_iter().enumerate()
+    {
         server.put("in/0.csv", part(0, 600, 1));
-        let line = from_bucket.replace("table", &format!("edition-{edition}"));
+        let line =
+            from_bucket.replace("in/0.csv", input).replace("table", &format!("tagged-{nth}"));
         fail_at_the_commit(&sandbox, &server, &line);
         if edition == 2 {
             server.put("in/0.csv", part(0, 600, 2));
@@ -205,8 +208,8 @@ fn a_store_that_refuses_receipts_fails_no_build() {
 #[test]
 fn the_hosts_that_are_left_keep_their_shards_of_a_first_build_on_a_disk() {
     let (sandbox, server) = with_bucket(0);
-    (0..FILES).for_each(|n| server.put(&format!("in/{n}.csv"), part(n, 600, 1)));
-    let line = TO_DISK.replace(" in ", " s3://bucket/in/ ");
+    server.put("in.csv", part(0, 600, 1));
+    let line = TO_DISK.replace(" in ", " s3://bucket/in.csv ");
     // Each host lists the input again once its shards have arrived, and then loses the store.
     let table = sandbox.path("table");
     server.on_request(move |request| {

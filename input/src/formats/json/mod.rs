@@ -10,6 +10,9 @@ mod records;
 mod shape;
 mod syntax;
 
+use std::ops::Range;
+use std::sync::Arc;
+
 use keyship_artifacts::{Error, Result};
 
 pub(super) use cell::push_embedded;
@@ -18,6 +21,7 @@ use super::text::{Charset, Lines, describe_line, mark_length};
 use crate::decoder::{
     BlockReader, CellSource, Decoder, Extent, FileColumn, FileSchema, ReadRequest, Split,
 };
+use crate::division::Division;
 use crate::file_bytes::FileBytes;
 use crate::options::{DebeziumColumns, Settings};
 use crate::parallel;
@@ -119,22 +123,32 @@ impl Decoder for JsonFile {
     }
 }
 
-/// Reads `files`, each of which comes with its first origin, and returns the columns of all of
-/// them, or `None` if none has a row. Only a column that `needs_type` gets one.
+/// The splits of all JSON files, by their positions.
+pub(crate) struct RowsToSurvey<'a> {
+    pub(crate) division: &'a Division,
+    /// The host that reads each.
+    pub(crate) readers: &'a [usize],
+    pub(crate) open: &'a (dyn Fn(usize) -> Result<JsonSplit<'a>> + Sync),
+    /// The name of a split's file.
+    pub(crate) name: &'a dyn Fn(usize) -> Arc<str>,
+}
+
+/// A file, some of its bytes, and its first origin.
+type JsonSplit<'a> = (&'a JsonFile, Range<u64>, u64);
+
+/// Returns the columns of all `rows`, or `None` if there is no row. Only a column that
+/// `needs_type` gets one. Every host calls this.
 ///
 /// With `enough`, only those names matter, and the first split will do if it has them all.
 pub(crate) fn survey(
-    files: &[(&JsonFile, u64)],
+    rows: &RowsToSurvey<'_>,
     needs_type: &(dyn Fn(&str) -> bool + Sync),
     enough: Option<&[&str]>,
     describe: &dyn Fn(u64) -> String,
 ) -> Result<Option<Vec<FileColumn>>> {
-    let splits = files.iter().flat_map(|&(json, first_origin)| {
-        json.splits(&[]).into_iter().map(move |split| (json, first_origin, split.range))
-    });
-    let splits: Vec<_> = splits.collect();
+    let &RowsToSurvey { division, readers, open, name } = rows;
     let read = |at: usize| {
-        let (json, first_origin, range) = splits[at].clone();
+        let (json, range, first_origin) = open(at)?;
         let (mut members, mut has_rows) = (Members::default(), false);
         let mut rows =
             Rows::new(json, range, ReadRequest { first_origin, ..ReadRequest::default() })?;
@@ -143,24 +157,23 @@ pub(crate) fn survey(
             members.see_row(row, origin, needs_type)
         };
         while rows.next(&mut see)? {}
-        Ok((json, members, has_rows))
+        Ok((members, has_rows))
     };
-    if let Some(names) = enough.filter(|_| splits.len() > 1) {
-        let columns = read(0)?.1.columns(describe);
+    // Splits are merged one by one, since the order of fields may depend on how they are grouped.
+    let columns_of = |readers: &[usize]| {
+        let (mut all, mut any_rows) = (Members::default(), false);
+        division.in_order(parallel::threads(false), readers, read, |at, (members, has_rows)| {
+            any_rows |= has_rows;
+            all.merge(members);
+            all.check_count().map_err(|cause| Error::input(cause).at(name(at)))
+        })?;
+        Ok::<_, Error>(any_rows.then(|| all.columns(describe)))
+    };
+    if let Some(names) = enough.filter(|_| readers.len() > 1) {
+        let columns = columns_of(&readers[..1])?.unwrap_or_default();
         if names.iter().all(|name| columns.iter().any(|column| column.name == *name)) {
             return Ok(Some(columns));
         }
     }
-    let (mut all, mut any_rows) = (Members::default(), false);
-    parallel::in_order(
-        parallel::threads(false),
-        splits.len(),
-        read,
-        |(json, members, has_rows)| {
-            any_rows |= has_rows;
-            all.merge(members);
-            all.check_count().map_err(|cause| Error::input(cause).at(&json.file.name))
-        },
-    )?;
-    Ok(any_rows.then(|| all.columns(describe)))
+    columns_of(readers)
 }

@@ -6,6 +6,7 @@ use keyship_artifacts::Error;
 use keyship_artifacts::manifest::MAX_COLUMNS;
 use keyship_artifacts::schema::{Column, DataType, MAX_NESTING};
 use keyship_artifacts::text::{escaped, quoted};
+use serde::{Deserialize, Serialize};
 
 use super::syntax;
 use crate::decoder::FileColumn;
@@ -14,15 +15,15 @@ use crate::decoder::FileColumn;
 const MOST_FIELDS: usize = 1024;
 
 /// A kind of value, and the origin of the first row that had one.
-type Sighting = (&'static str, u64);
+type Sighting = (String, u64);
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Shape {
     kind: Kind,
     first: u64,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 enum Kind {
     #[default]
     Null,
@@ -35,7 +36,7 @@ enum Kind {
     Mixed(Sighting, Sighting),
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Numbers {
     /// The range of those written as integers, cut off at the ends of an `i128`.
     least: i128,
@@ -123,7 +124,7 @@ impl Shape {
                 *self = Self { kind, first: origin };
                 self.see(json, origin, depth)?;
             }
-            _ => self.kind = Kind::Mixed(self.sighting(), (syntax::kind(json), origin)),
+            _ => self.kind = Kind::Mixed(self.sighting(), (syntax::kind(json).into(), origin)),
         }
         Ok(())
     }
@@ -137,7 +138,7 @@ impl Shape {
             Kind::List(_) => "[]",
             Kind::Struct(_) | Kind::Map(_) => "{}",
         };
-        (syntax::kind(example), self.first)
+        (syntax::kind(example).into(), self.first)
     }
 
     /// Turns a struct of more than `most` fields into a map.
@@ -189,13 +190,13 @@ impl Shape {
                 let fields = fields.map(|(name, shape)| Ok(Column::new(name, shape.data_type()?)));
                 DataType::Struct(fields.collect::<Result<_, (Sighting, Sighting)>>()?)
             }
-            Kind::Mixed(first, second) => return Err((*first, *second)),
+            Kind::Mixed(first, second) => return Err((first.clone(), second.clone())),
         })
     }
 }
 
 /// The fields of objects, in the order of their first appearance.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Members {
     names: Vec<String>,
     shapes: Vec<Shape>,

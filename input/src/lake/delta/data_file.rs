@@ -15,6 +15,7 @@ use crate::decoder::{
     BlockReader, CellSource, Decoder, Extent, FileSchema, ReadRequest, Split, TableView, in_column,
 };
 use crate::file::InputFile;
+use crate::file_bytes::FileBytes;
 use crate::formats::arrow::convert;
 use crate::formats::parquet::ParquetFile;
 use crate::lake::CHANGE_TYPE;
@@ -53,40 +54,27 @@ impl DeltaFile {
         InputFile { name: log.name.clone(), decoder: Some(Box::new(file)), ..InputFile::default() }
     }
 
+    /// The file of `action`, not yet opened.
+    pub(super) fn listed(log: &DeltaLog, action: &FileAction) -> Result<InputFile> {
+        let bytes = log.file(&action.path, action.size)?.ok_or_else(|| gone(log, action))?;
+        Ok(InputFile { name: bytes.name.clone(), original: Some(bytes), ..InputFile::default() })
+    }
+
     pub(super) fn open(
         log: &Arc<DeltaLog>,
         schema: &Arc<TableSchema>,
         action: &FileAction,
-    ) -> Result<InputFile> {
-        let gone = || {
-            let way_out = match action.change {
-                Some(_) => {
-                    "its changes cannot be applied; run `keyship build` on the Delta table, and follow it from there"
-                }
-                None => "this version cannot be read; choose a later one, or restore the file",
-            };
-            Error::input(format!(
-                "{}: its file {} is missing, as after a VACUUM, so {way_out}",
-                log.name,
-                shown(&action.path)
-            ))
-        };
-        let bytes = log.file(&action.path, action.size)?.ok_or_else(gone)?;
+        bytes: &FileBytes,
+    ) -> Result<Self> {
         // A bucket was not asked about the file so far, so a failure may mean that it is gone.
         let parquet = ParquetFile::open(bytes.clone()).map_err(|error| {
             match log.file(&action.path, None) {
-                Ok(None) => gone(),
+                Ok(None) => gone(log, action),
                 _ => error,
             }
         })?;
-        let file = Self {
-            log: log.clone(),
-            schema: schema.clone(),
-            action: action.clone(),
-            parquet: Some(parquet),
-        };
-        let (name, decoder) = (bytes.name.clone(), Some(Box::new(file) as _));
-        Ok(InputFile { name, original: Some(bytes), decoder, ..InputFile::default() })
+        let (log, schema, action) = (log.clone(), schema.clone(), action.clone());
+        Ok(Self { log, schema, action, parquet: Some(parquet) })
     }
 
     /// The cell that the log spells as `text`, for the table's column `at`, read as `column`.
@@ -113,6 +101,20 @@ impl DeltaFile {
             convert(value, &column.data_type, &Default::default(), &mut cell).map_err(refuse)?;
         Ok(CellSource::Constant(present.then(|| cell.into())))
     }
+}
+
+fn gone(log: &DeltaLog, action: &FileAction) -> Error {
+    let way_out = match action.change {
+        Some(_) => {
+            "its changes cannot be applied; run `keyship build` on the Delta table, and follow it from there"
+        }
+        None => "this version cannot be read; choose a later one, or restore the file",
+    };
+    Error::input(format!(
+        "{}: its file {} is missing, as after a VACUUM, so {way_out}",
+        log.name,
+        shown(&action.path)
+    ))
 }
 
 impl Decoder for DeltaFile {

@@ -9,11 +9,12 @@ mod schema;
 use std::sync::Arc;
 
 use delta_kernel::scan::state::{DvInfo, ScanFile};
-use keyship_artifacts::Result;
+use keyship_artifacts::{Digest, Result};
 
 use crate::columns::Wanted;
 use crate::file::InputFile;
-use crate::listing::DeltaVersion;
+use crate::listing::{DeltaVersion, ListedFile};
+use crate::opening::FileOpener;
 use crate::parallel;
 use data_file::{DeltaFile, FileAction};
 use log::DeltaLog;
@@ -31,6 +32,7 @@ pub(crate) fn open(
     root: &str,
     version: Option<u64>,
     wanted: &mut Wanted,
+    opener: &FileOpener<'_>,
 ) -> Result<(Vec<InputFile>, DeltaVersion)> {
     let log = Arc::new(DeltaLog::open(root)?);
     let snapshot = log.snapshot(version)?;
@@ -51,13 +53,24 @@ pub(crate) fn open(
         }
     };
     let schema = Arc::new(TableSchema::new(&log.name, &snapshot, wanted.changes.is_some()));
-    let mut files = vec![DeltaFile::without_rows(&log, &schema)];
-    let open = |at: usize| DeltaFile::open(&log, &schema, &actions[at]);
-    parallel::in_order(parallel::threads(log.is_remote()), actions.len(), open, |file| {
+    let version = log.version_of(&snapshot);
+    // Hosts name a file by its position, so they must have come to the same list.
+    let paths: Vec<&str> = actions.iter().map(|action| &*action.path).collect();
+    let identity =
+        format!("{} with digest {}", paths.len(), Digest::of(paths.join("\n").as_bytes()));
+    let live = ListedFile { name: format!("{root}*"), identity };
+    opener.division.agree_on(&[version.listed_as(root), live])?;
+    let (table, mut files) = (DeltaFile::without_rows(&log, &schema), Vec::new());
+    let list = |at: usize| DeltaFile::listed(&log, &actions[at]);
+    parallel::in_order(parallel::threads(log.is_remote()), actions.len(), list, |file| {
         files.push(file);
         Ok(())
     })?;
-    Ok((files, log.version_of(&snapshot)))
+    let bytes: Vec<_> = files.iter().flat_map(|file| file.original.clone()).collect();
+    let open = move |at: usize| DeltaFile::open(&log, &schema, &actions[at], &bytes[at]);
+    opener.open_all(&mut files, Arc::new(move |at, _, _| Ok(Some(Box::new(open(at)?)))))?;
+    files.insert(0, table);
+    Ok((files, version))
 }
 
 fn live_file(file: ScanFile) -> FileAction {
