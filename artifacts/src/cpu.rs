@@ -205,6 +205,23 @@ pub(crate) fn matching_bytes(bytes: &[u8; 32], wanted: u8) -> u32 {
     by_words::matching_bytes(bytes, wanted)
 }
 
+/// A bit for each place at which `a` and `b` differ.
+#[inline(always)]
+pub(crate) fn differing_bytes(a: &[u8; 32], b: &[u8; 32]) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE2 is part of x86-64, and each load is inside one of two arrays of 32 bytes.
+    return unsafe {
+        use std::arch::x86_64::*;
+        let half = |at: usize| {
+            let load = |from: &[u8; 32]| _mm_loadu_si128(from.as_ptr().add(at).cast());
+            _mm_movemask_epi8(_mm_cmpeq_epi8(load(a), load(b))) as u32
+        };
+        !(half(0) | half(16) << 16)
+    };
+    #[cfg(not(target_arch = "x86_64"))]
+    by_words::differing_bytes(a, b)
+}
+
 /// The sum of the first `count` of `bytes`. `count` is below 32.
 #[inline(always)]
 pub(crate) fn sum_of_first(bytes: &[u8; 32], count: usize) -> u32 {
@@ -255,6 +272,11 @@ mod by_words {
     }
 
     #[inline(always)]
+    pub(super) fn differing_bytes(a: &[u8; 32], b: &[u8; 32]) -> u32 {
+        !matching_bytes(&std::array::from_fn(|at| a[at] ^ b[at]), 0)
+    }
+
+    #[inline(always)]
     pub(super) fn sum_of_first(bytes: &[u8; 32], count: usize) -> u32 {
         const LANES: u64 = u64::MAX / 0xffff;
         let masked = words(bytes).into_iter().zip(words(super::mask_of_first(count)));
@@ -281,6 +303,8 @@ mod tests {
                 let sum: u32 = bytes[..at].iter().copied().map(u32::from).sum();
                 assert_eq!(matching_bytes(&bytes, bytes[at]), matching);
                 assert_eq!(by_words::matching_bytes(&bytes, bytes[at]), matching);
+                assert_eq!(differing_bytes(&bytes, &[bytes[at]; 32]), !matching);
+                assert_eq!(by_words::differing_bytes(&bytes, &[bytes[at]; 32]), !matching);
                 assert_eq!(sum_of_first(&bytes, at), sum);
                 assert_eq!(by_words::sum_of_first(&bytes, at), sum);
             }

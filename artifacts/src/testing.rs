@@ -17,5 +17,6 @@ pub(crate) fn plan(types: &[DataType], key_columns: usize) -> Plan {
         index: IndexCoding::Fast,
         keyless: None,
         codebook: None,
+        compress_level: Default::default(),
     }
 }

@@ -6,6 +6,7 @@
 
 mod forge;
 mod mutate;
+mod packing;
 mod seeds;
 mod stored;
 mod table;
@@ -23,10 +24,12 @@ pub struct Target {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 10] = [
+pub static TARGETS: [Target; 12] = [
     Target { name: "shard", run: stored::shard, seeds: seeds::shards },
     Target { name: "table", run: table::table, seeds: seeds::tables },
     Target { name: "rows", run: stored::row, seeds: seeds::rows },
+    Target { name: "pieces", run: packing::pieces, seeds: seeds::pieces },
+    Target { name: "packing", run: packing::round_trip, seeds: seeds::compressed_rows },
     Target { name: "manifest", run: stored::manifest, seeds: seeds::manifests },
     Target { name: "log", run: stored::log_entry, seeds: seeds::log_entries },
     Target { name: "patch", run: stored::patch, seeds: seeds::patches },

@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use keyship_artifacts::compress::Pieces;
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{Manifest, Plan, ShardFile, ShardInfo};
 use keyship_artifacts::patch::Header;
@@ -21,9 +22,10 @@ struct Golden {
 
 /// Every version of every golden table, each after the one before it.
 fn golden() -> Vec<Golden> {
-    let tables =
-        fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/golden/format-1"));
-    let mut roots: Vec<_> = tables.unwrap().map(|table| table.unwrap().path()).collect();
+    let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/golden");
+    let tables = ["format-1", "format-2"].map(|format| fs::read_dir(golden.join(format)).unwrap());
+    let mut roots: Vec<_> =
+        tables.into_iter().flatten().map(|table| table.unwrap().path()).collect();
     roots.sort();
     let open = |root: &PathBuf, version| {
         let entry = fs::read(root.join(paths::log_entry(version))).ok()?;
@@ -85,6 +87,30 @@ pub(crate) fn rows() -> Vec<Vec<u8>> {
         }
     }
     seeds
+}
+
+pub(crate) fn compressed_rows() -> Vec<Vec<u8>> {
+    let is_packed = |plan: &Plan| plan.codebook.is_some() && plan.keyless.is_none();
+    let seed = |it: &Golden| {
+        let table = Table::options().version(it.entry.version.0).open(&it.root).unwrap();
+        let records =
+            table.scan().take(6).flat_map(|row| <[_; 2]>::from(records_of(&row.unwrap())));
+        Vec::from_iter([it.codec()].into_iter().chain(records)).join(MARK)
+    };
+    golden().iter().filter(|it| is_packed(&it.manifest.plan)).map(seed).collect()
+}
+
+/// A text with pieces, bytes and copies, for each width of codes.
+pub(crate) fn pieces() -> Vec<Vec<u8>> {
+    let given = ["usr/share/", "doc", "a piece of all thirty-two bytes."];
+    let text = format!("usr/share/doc/{}{}", given[2], "and again, ".repeat(12));
+    let seed = |width: u8| {
+        let filling = std::iter::repeat_n("filling", (256 << width) - 256);
+        let (all, mut codes) = (given.into_iter().chain(filling).map(str::as_bytes), Vec::new());
+        Pieces::new(all).unwrap().encode(text.as_bytes(), &mut codes);
+        [&[width], given.join("\n").as_bytes(), MARK, &codes].concat()
+    };
+    (0..8).map(seed).collect()
 }
 
 pub(crate) fn manifests() -> Vec<Vec<u8>> {

@@ -32,6 +32,7 @@ fn read_row(codec: &TableCodec, row: &RowData<'_>) {
     for (column, field) in codec.plan.columns.iter().zip(&codec.shape.fields) {
         let value = row.cell(field).and_then(|cell| Value::decode(&column.data_type, cell).ok());
         value.into_iter().for_each(read_value);
+        black_box(row.cell_in(field, &mut RowBuffer::default()));
     }
     row.push_value(&codec.shape.value, &mut Vec::new());
 }
@@ -80,7 +81,11 @@ fn read_entry(shard: &Shard, entry: &Entry<'_>) -> Option<()> {
     let (directory, mut key) = (shard.directory(), RowBuffer::default());
     black_box(directory.values(entry).checked_count());
     for value in directory.values(entry).flatten().take(SAMPLE as usize) {
-        black_box(directory.stored_sizes(Some(entry.key), value));
+        black_box(directory.stored_bits(Some(entry.key), value));
+        directory
+            .row_on_demand(entry, None, value)
+            .iter()
+            .for_each(|row| read_row(directory.codec(), row));
         read_row(directory.codec(), &directory.row(entry, None, value).ok()?);
     }
     directory.push_key(entry.key, &mut key).ok()?;

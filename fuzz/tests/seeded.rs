@@ -37,6 +37,16 @@ fn no_forged_row_causes_a_panic() {
 }
 
 #[test]
+fn no_forged_pieces_cause_a_panic_or_compare_otherwise_than_they_decode() {
+    pass("pieces", 1000);
+}
+
+#[test]
+fn any_codebook_gives_back_any_row() {
+    pass("packing", 1000);
+}
+
+#[test]
 fn no_forged_manifest_or_log_entry_causes_a_panic() {
     pass("manifest", 1000);
     pass("log", 1000);

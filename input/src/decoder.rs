@@ -11,7 +11,7 @@ use keyship_artifacts::text::{ParseError, escaped, quoted};
 use serde::{Deserialize, Serialize};
 
 use crate::block::Block;
-use crate::spelling::Spelling;
+use crate::spelling::{Spelling, has_half};
 
 /// One opened file of some format.
 pub(crate) trait Decoder: Any + Send + Sync {
@@ -210,7 +210,11 @@ impl ReadRequest<'_> {
     #[cold]
     pub(crate) fn misfit(&self, column: &Column, cause: impl Display) -> String {
         let (name, data_type) = (escaped(&column.name), escaped(&column.data_type.to_string()));
-        let way_out = if self.inherited.contains(column) {
+        let way_out = if has_half(&column.data_type) && !self.spelling.rounds_to_half {
+            format!(
+                " or, to round it, pass --type '{name}={data_type}' and its like for each float16"
+            )
+        } else if self.inherited.contains(column) {
             ", since the table's column has that type".into()
         } else if self.declared.contains(column) {
             format!(" or drop --type {name}={data_type}")

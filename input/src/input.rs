@@ -1,6 +1,6 @@
 //! The opened input: its files, its columns and its splits.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
@@ -21,6 +21,7 @@ use crate::options::{InputOptions, Settings};
 use crate::reading_memory::{self, ReadingMemory};
 use crate::sample::Sampler;
 use crate::selection::Selection;
+use crate::spelling::{Spelling, has_half};
 use crate::spool::Spool;
 use crate::stream::{BatchStream, StreamLimits, StreamRows};
 use crate::{lake, parallel};
@@ -344,13 +345,23 @@ impl Input {
     fn request(&self) -> ReadRequest<'_> {
         ReadRequest {
             columns: &self.columns,
-            spelling: self.settings.spelling,
+            spelling: Spelling { rounds_to_half: self.rounds_to_half(), ..self.settings.spelling },
             nulls: &self.settings.nulls,
             declared: &self.settings.types,
             inherited: &self.inherited,
             room: self.room.get(),
             ..ReadRequest::default()
         }
+    }
+
+    /// Whether `--type` asks for `float16`, and does so for each such column that the table has.
+    fn rounds_to_half(&self) -> bool {
+        let declared: HashSet<&str> = (self.settings.types.iter())
+            .filter(|column| has_half(&column.data_type))
+            .map(|column| column.name.as_str())
+            .collect();
+        let mut inherited = self.inherited.iter().filter(|column| has_half(&column.data_type));
+        !declared.is_empty() && inherited.all(|column| declared.contains(column.name.as_str()))
     }
 
     /// `file:line` or `file: row N`. It may read the file up to there.

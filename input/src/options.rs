@@ -255,7 +255,7 @@ impl Settings {
             types: types(&options.types)?,
             infer_types: options.infer_types,
             trim: options.trim,
-            spelling: Spelling { decimal, date_order, point_may_group: false },
+            spelling: Spelling { decimal, date_order, ..Spelling::default() },
             nulls: options.null.clone(),
         })
     }

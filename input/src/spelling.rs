@@ -46,6 +46,18 @@ pub(crate) struct Spelling {
     pub(crate) date_order: Option<DateOrder>,
     /// Whether the file may come from where 1.234 is over a thousand, as one with semicolons may.
     pub(crate) point_may_group: bool,
+    /// Whether a `float16` takes the nearest value, as it does where `--type` has asked for one.
+    pub(crate) rounds_to_half: bool,
+}
+
+/// Whether a value of this type is or holds a `float16`.
+pub(crate) fn has_half(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::List(item) => has_half(item),
+        DataType::Struct(fields) => fields.iter().any(|field| has_half(&field.data_type)),
+        DataType::Map(key, value) => has_half(key) || has_half(value),
+        other => *other == DataType::Float16,
+    }
 }
 
 impl Spelling {
@@ -66,6 +78,12 @@ impl Spelling {
         match data_type {
             Int8 | Int16 | Int32 | Int64 | UInt8 | UInt16 | UInt32 | UInt64 => {
                 self.push_number(data_type, trimmed, true, out)
+            }
+            Float16 if self.rounds_to_half => {
+                self.push_number(&Float64, trimmed, self.point_may_group, out)?;
+                let wide = f64::from_le_bytes(*out.last_chunk().ok_or(Cause::Form)?);
+                out.truncate(out.len() - size_of::<f64>());
+                text::push_nearest_half(wide, out)
             }
             Float16 | Float32 | Float64 | Decimal { .. } => {
                 self.push_number(data_type, trimmed, self.point_may_group, out)
@@ -242,6 +260,7 @@ mod tests {
             decimal: Some(DecimalMark::Point),
             date_order: Some(DateOrder::Mdy),
             point_may_group: true,
+            ..unset
         };
         for (spelling, name, text, expected) in [
             (&unset, "float64", " 1.234 ", Ok("1.234")),

@@ -4,7 +4,7 @@ use keyship_artifacts::schema::{Column, DataType, MAX_NESTING, TimeUnit};
 use keyship_artifacts::text::{nearest, quoted};
 
 const USUAL_NAMES: &str = "text, bool, int8, int16, int32, int64, uint8, uint16, uint32, uint64, \
-    float32, float64, decimal(P,S), date, time, timestamp, duration, binary";
+    float16, float32, float64, decimal(P,S), date, time, timestamp, duration, binary";
 
 /// The type called `name`, or why there is none.
 pub(crate) fn parse_type(name: &str) -> Result<DataType, String> {

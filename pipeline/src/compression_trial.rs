@@ -27,7 +27,7 @@ impl CompressionTrial {
             data_type.signedness().is_none() && data_type.width().is_none_or(|width| width > 2);
         let distinct = cells.iter().collect::<HashSet<_>>().len();
         let repeats = is_coded && (distinct as f64) < WORTHWHILE * cells.len() as f64;
-        let symbols = (data_type.width().is_none() && plain > 0).then(|| train(cells)).flatten();
+        let symbols = data_type.width().is_none().then(|| learn_symbols(cells)).flatten();
         let symbols = symbols.map(|symbols| (coded_bytes(&symbols, cells), symbols));
         Self {
             plain,
@@ -42,9 +42,10 @@ impl CompressionTrial {
     }
 }
 
-fn train(cells: &[&[u8]]) -> Option<Symbols> {
-    let trained =
-        fsst::Compressor::train(&cells.iter().copied().filter(|cell| !cell.is_empty()).collect());
+/// `None` if the cells have no bytes.
+pub(crate) fn learn_symbols(cells: &[&[u8]]) -> Option<Symbols> {
+    let cells: Vec<_> = cells.iter().copied().filter(|cell| !cell.is_empty()).collect();
+    let trained = (!cells.is_empty()).then(|| fsst::Compressor::train(&cells))?;
     let words: Vec<_> =
         trained.symbol_table().iter().map(|symbol| symbol.to_u64().to_le_bytes()).collect();
     let symbols = words.iter().zip(trained.symbol_lengths()).take(trained.n_symbols());

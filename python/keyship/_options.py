@@ -59,6 +59,7 @@ class BuildOptions(InputOptions, RunOptions, total=False):
     index: Literal["fast", "compact", "sparse"] | None
     routing: Literal["learned", "full"] | None
     compress: bool | None
+    compress_level: Literal["fast", "max"] | None
     keyless: int | None
     also_by: Names | None
     link: Mapping[str, Location] | Names | None

@@ -315,3 +315,16 @@ def test_a_bucket_is_built_into_and_read_from(s3, monkeypatch):
 def test_a_url_is_a_source(web):
     pq.write_table(user_rows(), "users.parquet")
     assert keyship.build(f"{web.url}/users.parquet", key="id", to="table")["rows"] == 100
+
+
+def test_the_highest_level_of_compression_and_half_floats_in_lists_are_keywords():
+    vectors = np.random.default_rng(1).normal(size=(2000, 4)).astype("f4")
+    names = [f"customers/northern-region/{nth % 50}/{nth}" for nth in range(2000)]
+    source = pa.table({"name": names, "vector": pa.FixedSizeListArray.from_arrays(vectors.ravel(), 4)})
+    report = keyship.build(
+        source, key="name", to="small", compress_level="max", type={"vector": "list<float16>"}
+    )
+    assert report["compress_level"] == "max"
+    table = keyship.open("small")
+    assert table[names[7]] == {"name": names[7], "vector": vectors[7].astype("f2").tolist()}
+    assert np.array_equal(table.to_numpy(names, columns=["vector"]), vectors.astype("f2"))

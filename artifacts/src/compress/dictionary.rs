@@ -34,6 +34,11 @@ impl Dictionary {
         super::bytes_for(self.unknown().into())
     }
 
+    /// The bits of a code, where every value is in the dictionary.
+    pub fn code_bits(&self) -> usize {
+        super::bits_for(self.unknown().saturating_sub(1).into())
+    }
+
     /// The value with this code.
     #[inline]
     pub(super) fn value(&self, code: u64) -> Option<&[u8]> {

@@ -5,17 +5,23 @@
 //! [`FieldCoding`]s.
 //!
 //! ```text
-//! codebook   "KEYSHIPC", then for each column a kind (0 none, 1 symbols, 2 dictionary) and,
-//!            unless 0, a varint count and that many strings, each behind its varint length
+//! codebook   "KEYSHIPC", then for each column a kind (0 none, 1 symbols, 2 dictionary,
+//!            3 pieces) and, unless 0, a varint count and that many strings, each behind its length
 //! ```
 
 mod dictionary;
 mod packing;
+mod pieces;
+mod survey;
 mod symbols;
 
+use std::sync::Arc;
+
 pub use dictionary::Dictionary;
-pub use packing::FieldCoding;
-pub(crate) use packing::{Packer, Survey};
+pub use packing::{FieldCoding, integer};
+pub(crate) use packing::{Packer, RecordPacker};
+pub use pieces::{Pieces, TextSample};
+pub(crate) use survey::Survey;
 pub use symbols::Symbols;
 
 use crate::varint;
@@ -23,34 +29,50 @@ use crate::varint;
 const MAGIC: &[u8] = b"KEYSHIPC";
 
 /// How the cells of one column are shortened.
+#[derive(Clone)]
 pub enum ColumnCode {
     /// By nothing but narrowing, if they are integers.
     None,
     /// By symbols for frequent strings of bytes.
-    Symbols(Box<Symbols>),
+    Symbols(Arc<Symbols>),
     /// By a number for each whole value.
-    Dictionary(Dictionary),
+    Dictionary(Arc<Dictionary>),
+    /// By a large set of frequent strings, and by copies. Since format 2.
+    Pieces(Arc<Pieces>),
 }
 
-/// A [`ColumnCode`] for each column of a table.
-pub struct Codebook(pub Vec<ColumnCode>);
-
-impl Codebook {
-    /// The stored file.
-    pub fn encode(&self) -> Vec<u8> {
+impl ColumnCode {
+    fn push_to(&self, out: &mut Vec<u8>) {
         fn push_all(out: &mut Vec<u8>, kind: u8, strings: Vec<impl AsRef<[u8]>>) {
             out.push(kind);
             varint::push(out, strings.len() as u64);
             strings.iter().for_each(|string| varint::push_field(out, string.as_ref()));
         }
-        let mut out = MAGIC.to_vec();
-        for code in &self.0 {
-            match code {
-                ColumnCode::None => out.push(0),
-                ColumnCode::Symbols(table) => push_all(&mut out, 1, table.symbols().collect()),
-                ColumnCode::Dictionary(words) => push_all(&mut out, 2, words.values().collect()),
-            }
+        match self {
+            Self::None => out.push(0),
+            Self::Symbols(table) => push_all(out, 1, table.symbols().collect()),
+            Self::Dictionary(words) => push_all(out, 2, words.values().collect()),
+            Self::Pieces(pieces) => push_all(out, 3, pieces.learned().collect()),
         }
+    }
+
+    /// What it takes of the codebook.
+    pub fn stored_bytes(&self) -> usize {
+        let mut out = Vec::new();
+        self.push_to(&mut out);
+        out.len()
+    }
+}
+
+/// A [`ColumnCode`] for each column of a table.
+#[derive(Clone)]
+pub struct Codebook(pub Vec<ColumnCode>);
+
+impl Codebook {
+    /// The stored file.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = MAGIC.to_vec();
+        self.0.iter().for_each(|code| code.push_to(&mut out));
         out
     }
 
@@ -66,8 +88,9 @@ impl Codebook {
             let strings: Vec<_> =
                 (0..count).map(|_| varint::take_field(&mut rest)).collect::<Option<_>>()?;
             match kind {
-                1 => Some(ColumnCode::Symbols(Box::new(Symbols::new(strings)?))),
-                2 => Some(ColumnCode::Dictionary(Dictionary::new(strings)?)),
+                1 => Some(ColumnCode::Symbols(Symbols::new(strings)?.into())),
+                2 => Some(ColumnCode::Dictionary(Dictionary::new(strings)?.into())),
+                3 => Some(ColumnCode::Pieces(Pieces::new(strings)?.into())),
                 _ => None,
             }
         });
@@ -75,7 +98,12 @@ impl Codebook {
     }
 }
 
+/// The fewest bits that hold `number`.
+pub fn bits_for(number: u64) -> usize {
+    (u64::BITS - number.leading_zeros()) as usize
+}
+
 /// The fewest bytes that hold `number`.
 pub fn bytes_for(number: u64) -> usize {
-    (u64::BITS - number.leading_zeros()).div_ceil(8) as usize
+    bits_for(number).div_ceil(8)
 }

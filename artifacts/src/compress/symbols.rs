@@ -11,6 +11,15 @@ use crate::bits::{low_bits, word_at};
 use crate::row::RowBuffer;
 
 const ESCAPE: u8 = 255;
+/// By a symbol's length, the bits of a word that it takes.
+static LOW_BYTES: [u64; 16] = {
+    let (mut masks, mut length) = ([u64::MAX; 16], 0);
+    while length < 8 {
+        masks[length] = (1 << (8 * length)) - 1;
+        length += 1;
+    }
+    masks
+};
 
 /// Up to 255 symbols of one to eight bytes.
 #[derive(Clone)]
@@ -91,6 +100,27 @@ impl Symbols {
         }
     }
 
+    /// Whether `codes` stand for `text`, without decoding them.
+    #[inline]
+    pub(super) fn stand_for(&self, codes: &[u8], text: &[u8]) -> bool {
+        let short = if text.len() < 8 { word_at(text, 0).to_le_bytes() } else { [0; 8] };
+        let padded = if text.len() < 8 { &short } else { text };
+        let (mut codes, mut at, mut differing) = (codes.iter(), 0, 0);
+        while let Some(&code) = codes.next() {
+            let (mut symbol, mut length) =
+                (self.words[usize::from(code)], self.lengths[usize::from(code)]);
+            if code == ESCAPE {
+                (symbol, length) = (codes.next().copied().unwrap_or(0).into(), 1);
+            }
+            // Near the text's end, the word starts before the symbol.
+            let start = at.min(padded.len() - 8);
+            let word = word_at(padded, start as u64).wrapping_shr(((at - start) * 8) as u32);
+            differing |= (word ^ symbol) & LOW_BYTES[usize::from(length) % 16];
+            at += usize::from(length);
+        }
+        differing == 0 && at == text.len()
+    }
+
     /// Appends the text of `codes`.
     #[inline]
     pub(super) fn decode(&self, mut codes: &[u8], out: &mut RowBuffer) {
@@ -130,7 +160,7 @@ mod tests {
     }
 
     #[test]
-    fn any_text_reads_back() {
+    fn any_text_reads_back_and_equals_only_itself() {
         let (table, mut rng) = (table(), fastrand::Rng::with_seed(5));
         let pieces = [&b"a"[..], b"b", b"\0", b"\xff", b"abcdefgh", b"c"];
         for count in 0..300 {
@@ -139,6 +169,13 @@ mod tests {
             table.encode(&text, &mut codes);
             table.decode(&codes, &mut decoded);
             assert_eq!(*decoded, text);
+            assert!(table.stand_for(&codes, &text));
+            assert!(!table.stand_for(&codes, &[&text[..], &[0]].concat()));
+            for at in 0..text.len() {
+                let mut other = text.clone();
+                other[at] ^= 1;
+                assert!(!table.stand_for(&codes, &other) && !table.stand_for(&codes, &text[..at]));
+            }
         }
     }
 }

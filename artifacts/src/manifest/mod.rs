@@ -38,6 +38,23 @@ pub enum IndexCoding {
     Sparse,
 }
 
+/// Which codings a compressed table may use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CompressLevel {
+    /// Those of format 1.
+    #[default]
+    Fast,
+    /// Pieces and fields of bits too, which are of format 2.
+    Max,
+}
+
+impl CompressLevel {
+    fn is_fast(&self) -> bool {
+        *self == Self::Fast
+    }
+}
+
 /// The choices that, with the rows, decide every byte of a set of shards.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Plan {
@@ -59,6 +76,9 @@ pub struct Plan {
     /// If rows are compressed, the symbol tables and dictionaries: a shard with only a `meta.bin`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub codebook: Option<ShardInfo>,
+    /// How far they are compressed, if they are.
+    #[serde(default, skip_serializing_if = "CompressLevel::is_fast")]
+    pub compress_level: CompressLevel,
 }
 
 impl Plan {
@@ -69,7 +89,7 @@ impl Plan {
 
     /// The lowest format that holds its shards.
     pub fn format(&self) -> u32 {
-        FIRST_FORMAT
+        if self.compress_level.is_fast() { FIRST_FORMAT } else { 2 }
     }
 
     /// The columns that make the key, in key order.

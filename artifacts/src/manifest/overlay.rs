@@ -61,6 +61,7 @@ impl Overlay {
             key: (0..base.key.len()).collect(),
             list: false,
             codebook: None,
+            compress_level: Default::default(),
             ..rows.clone()
         };
         [rows, deleted]

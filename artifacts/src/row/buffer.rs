@@ -41,8 +41,20 @@ impl RowBuffer {
         }
     }
 
-    pub(super) fn is_inline(&self) -> bool {
-        matches!(self.0, Storage::Inline { .. })
+    /// The bytes that it can hold without growing.
+    #[inline]
+    pub(super) fn capacity(&mut self) -> usize {
+        self.room().len()
+    }
+
+    /// All its bytes and its room, which are at least `needed`. [`RowBuffer::truncate`] may then
+    /// move the end to any place in them.
+    #[inline]
+    pub(crate) fn room_for(&mut self, needed: usize) -> &mut [u8] {
+        if needed > self.room().len() {
+            self.grow(needed);
+        }
+        self.room()
     }
 
     /// Empties it, and keeps its room.
@@ -55,10 +67,7 @@ impl RowBuffer {
     #[inline]
     pub fn reserve_tail(&mut self, count: usize) -> &mut [u8] {
         let end = self.len() + count;
-        if end > self.room().len() {
-            self.grow(end);
-        }
-        &mut self.room()[end - count..end]
+        &mut self.room_for(end)[end - count..end]
     }
 
     /// Moves the end over `count` bytes of what [`RowBuffer::reserve_tail`] gave.

@@ -11,6 +11,7 @@
 
 mod buffer;
 mod data;
+mod partial;
 
 pub use buffer::RowBuffer;
 pub use data::{PlainRow, RowData};
@@ -45,6 +46,12 @@ pub struct Field {
 }
 
 impl Field {
+    /// Its position among the fields of its record.
+    #[inline(always)]
+    pub(crate) fn number(&self) -> usize {
+        self.number as usize
+    }
+
     /// The size of its cells, if they have one.
     pub fn width(&self) -> Option<usize> {
         match self.position {

@@ -41,8 +41,12 @@ impl TableCodec {
         self.codebook.as_ref()
     }
 
-    #[inline(always)]
-    pub(super) fn packer<'a>(&'a self, codings: &'a [FieldCoding]) -> Option<Packer<'a>> {
-        Some(Packer { plan: &self.plan, codebook: self.codebook.as_ref()?, codings })
+    /// The packer of a shard that has these `codings`: `Some(None)` if the table is not compressed,
+    /// and `None` if they do not suit it.
+    pub(super) fn packer(&self, codings: &[FieldCoding]) -> Option<Option<Packer>> {
+        match &self.codebook {
+            Some(codebook) => Packer::new(&self.plan, &self.shape, codebook, codings).map(Some),
+            None => codings.is_empty().then_some(None),
+        }
     }
 }

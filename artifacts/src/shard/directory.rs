@@ -9,9 +9,10 @@ use bytes::Bytes;
 use super::TableCodec;
 use super::layout::{Entry, Framing, Values};
 use super::meta::{self, Header, Meta};
+use crate::compress::{Packer, RecordPacker};
 use crate::cpu::{AnyCpu, Cpu};
 use crate::hash::signature;
-use crate::manifest::{ShardFile, ShardInfo};
+use crate::manifest::{CompressLevel, ShardFile, ShardInfo};
 use crate::offsets::Offsets;
 use crate::row::{RowBuffer, RowData};
 use crate::trie::Index;
@@ -19,6 +20,9 @@ use crate::{Error, FileInfo, KeyHash, PAGE_BYTES, Result, page_checksum};
 
 /// More than any disk holds, and small enough that no sum over ranks overflows.
 const MAX_KEYS: u64 = 1 << 48;
+
+/// A shorter packed value is decoded whole sooner than its columns can be kept apart.
+const SHORTEST_PARTIAL_VALUE: usize = 32;
 
 /// What an entry has for a key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,7 +38,9 @@ pub struct Directory {
     pub(super) offsets: Offsets,
     pub(super) framing: Framing,
     stored_key: StoredKey,
-    compressed: bool,
+    pub(super) packer: Option<Packer>,
+    /// Whether a long value's columns are decoded only as they are read.
+    decodes_on_demand: bool,
     meta: Meta,
     codec: Arc<TableCodec>,
     folder: String,
@@ -66,14 +72,27 @@ impl Directory {
             .ok_or_else(|| damaged(ShardFile::Index, "it is not an index"))?;
         let offsets = Offsets::parse(spacing, verified(ShardFile::Offsets)?, index.blocks())
             .ok_or_else(|| damaged(ShardFile::Offsets, "it does not hold offsets"))?;
-        let compressed = codec.codebook().is_some();
+        let packer = (codec.packer(&meta.header.layout.codings))
+            .ok_or_else(|| damaged(ShardFile::Meta, "its codings do not suit the columns"))?;
+        let decodes_on_demand =
+            codec.plan.compress_level == CompressLevel::Max && codec.shape.value.fields.len() > 1;
         let stored_key = match codec.plan.keyless {
             Some(bits) => StoredKey::Signature(bits),
-            None if compressed => StoredKey::Packed,
+            None if packer.is_some() => StoredKey::Packed,
             None => StoredKey::Plain,
         };
         let framing = Framing::new(&codec, &meta.header.layout);
-        Ok(Self { index, offsets, framing, stored_key, compressed, meta, codec, folder })
+        Ok(Self {
+            index,
+            offsets,
+            framing,
+            stored_key,
+            packer,
+            decodes_on_demand,
+            meta,
+            codec,
+            folder,
+        })
     }
 
     /// The shard's counts and codings.
@@ -227,9 +246,8 @@ impl Directory {
             let expected = signature(key, bits).to_le_bytes();
             return Ok(stored.iter().zip(expected).fold(0, |differ, (a, b)| differ | a ^ b) == 0);
         }
-        let mut plain = RowBuffer::default();
-        self.push_key(stored, &mut plain)?;
-        Ok(*plain == *key)
+        let packer = self.packer.as_ref();
+        packer.and_then(|packer| packer.key.stands_for(stored, key)).ok_or_else(|| self.malformed())
     }
 
     fn compare_colliding(&self, entry: &Entry<'_>, key: &[u8]) -> Result<Ordering> {
@@ -245,13 +263,11 @@ impl Directory {
     /// Appends the key record of an entry's `stored` key; nothing in a keyless table.
     #[inline]
     pub fn push_key(&self, stored: &[u8], out: &mut RowBuffer) -> Result<()> {
-        match (self.stored_key, self.codec.packer(&self.header().layout.codings)) {
+        match (self.stored_key, &self.packer) {
             (StoredKey::Signature(_), _) => {}
             (_, None) => out.extend_from_slice(stored),
             (_, Some(packer)) => {
-                packer
-                    .unpack(&self.codec.shape.key, &[], stored, out)
-                    .ok_or_else(|| self.malformed())?;
+                packer.key.unpack(&[], stored, out).ok_or_else(|| self.malformed())?;
             }
         }
         Ok(())
@@ -283,53 +299,78 @@ impl Directory {
         known_key: Option<&[u8]>,
         value: &'a [u8],
     ) -> Result<RowData<'a>> {
-        if self.compressed {
-            return self.unpack(entry.key, known_key, value);
+        if let Some(packer) = &self.packer {
+            return self.unpack(packer, None, entry.key, known_key, value);
         }
         let key = if self.stored_key == StoredKey::Plain { entry.key } else { &[] };
         Ok(RowData::borrowed(key, value, self.framing.null_bytes))
     }
 
-    fn unpack(
+    /// The same for a caller that may not read every column. A long packed value is then decoded a
+    /// column at a time, as it is read, and it is then that a malformed one shows.
+    #[inline(always)]
+    pub fn row_on_demand<'a>(
+        &'a self,
+        entry: &Entry<'a>,
+        known_key: Option<&[u8]>,
+        value: &'a [u8],
+    ) -> Result<RowData<'a>> {
+        let Some(packer) = &self.packer else { return self.row(entry, known_key, value) };
+        let waits = self.decodes_on_demand && value.len() >= SHORTEST_PARTIAL_VALUE;
+        self.unpack(packer, waits.then_some(&packer.value), entry.key, known_key, value)
+    }
+
+    /// The value stays packed if it is `left_to` a packer.
+    fn unpack<'a>(
         &self,
+        packer: &Packer,
+        left_to: Option<&'a RecordPacker>,
         stored_key: &[u8],
         known_key: Option<&[u8]>,
         value: &[u8],
-    ) -> Result<RowData<'static>> {
-        let mut buffer = RowBuffer::default();
-        match known_key {
-            Some(key) if self.stored_key == StoredKey::Packed => buffer.extend_from_slice(key),
-            _ => self.push_key(stored_key, &mut buffer)?,
-        }
-        let (key_bytes, null_bytes) = (buffer.len(), self.framing.null_bytes);
-        let unpacked = value.split_at_checked(null_bytes).and_then(|(nulls, packed)| {
-            buffer.extend_from_slice(nulls);
-            let packer = self.codec.packer(&self.header().layout.codings)?;
-            packer.unpack(&self.codec.shape.value, nulls, packed, &mut buffer)
+    ) -> Result<RowData<'a>> {
+        let null_bytes = self.framing.null_bytes;
+        let row = RowData::filled(null_bytes, left_to, |buffer| {
+            match known_key {
+                _ if self.stored_key != StoredKey::Packed => {}
+                Some(key) => buffer.extend_from_slice(key),
+                None => packer.key.unpack(&[], stored_key, buffer)?,
+            }
+            let (key_bytes, (nulls, packed)) = (buffer.len(), value.split_at_checked(null_bytes)?);
+            if left_to.is_some() {
+                buffer.extend_from_slice(value);
+                return Some(key_bytes);
+            }
+            if null_bytes > 0 {
+                buffer.extend_from_slice(nulls);
+            }
+            packer.value.unpack(nulls, packed, buffer).map(|()| key_bytes)
         });
-        unpacked.ok_or_else(|| self.malformed())?;
-        Ok(RowData::owned(buffer, key_bytes, null_bytes))
+        row.ok_or_else(|| self.malformed())
     }
 
-    /// Each column that has bytes in a stored `key` and `value`, with their number. A signature
+    /// Each column that has bits in a stored `key` and `value`, with their number. A signature
     /// counts for the key's first column.
-    pub fn stored_sizes(&self, key: Option<&[u8]>, value: &[u8]) -> Vec<(usize, usize)> {
-        let (shape, packer) = (&self.codec.shape, self.codec.packer(&self.header().layout.codings));
+    pub fn stored_bits(&self, key: Option<&[u8]>, value: &[u8]) -> Vec<(usize, usize)> {
+        let (shape, packer) = (&self.codec.shape, self.packer.as_ref());
         let mut sizes = Vec::new();
-        let mut records =
-            vec![(&shape.value, value.get(self.framing.null_bytes..).unwrap_or_default())];
+        let body = value.get(self.framing.null_bytes..).unwrap_or_default();
+        let mut records = vec![(&shape.value, packer.map(|packer| &packer.value), body)];
         match (key, self.stored_key) {
-            (Some(key), StoredKey::Signature(_)) => sizes.push((self.codec.plan.key[0], key.len())),
-            _ => records.extend(key.map(|key| (&shape.key, key))),
+            (Some(key), StoredKey::Signature(_)) => {
+                sizes.push((self.codec.plan.key[0], 8 * key.len()));
+            }
+            _ => records.extend(key.map(|key| (&shape.key, packer.map(|it| &it.key), key))),
         }
-        for (shape, mut rest) in records {
-            for (nth, field) in shape.fields.iter().enumerate() {
+        for (shape, packer, mut rest) in records {
+            if let Some(packer) = packer {
+                sizes.extend(packer.stored_bits(rest));
+                continue;
+            }
+            for field in &shape.fields {
                 let before = rest.len();
-                match packer {
-                    Some(packer) => packer.take(shape, nth, &mut rest),
-                    None => field.take(&mut rest),
-                };
-                sizes.push((field.column, before - rest.len()));
+                field.take(&mut rest);
+                sizes.push((field.column, 8 * (before - rest.len())));
             }
         }
         sizes
@@ -350,7 +391,6 @@ impl Directory {
 fn belongs(header: &Header, codec: &TableCodec, number: u32, info: &ShardInfo) -> bool {
     let is_sparse = codec.plan.index == crate::manifest::IndexCoding::Sparse;
     let largest_block = if is_sparse { PAGE_BYTES as u64 } else { 1 };
-    let codings = codec.codebook().map_or(0, |codebook| codebook.0.len());
     // A key takes a bit of a dense index or a byte of a block, and a further row takes a byte.
     // So whatever a header claims, a pass over the shard takes time in proportion to its files.
     let (data, index) = (header.data_bytes(), header.index.map_or(0, |file| file.bytes));
@@ -362,7 +402,6 @@ fn belongs(header: &Header, codec: &TableCodec, number: u32, info: &ShardInfo) -
         && header.rows.checked_sub(header.keys).is_some_and(|further| further <= data)
         && header.block_keys.is_power_of_two()
         && header.block_keys <= largest_block
-        && header.layout.codings.len() == codings
 }
 
 /// `a == b`, without a call for the sizes that integer keys have.

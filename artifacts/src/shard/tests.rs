@@ -32,8 +32,8 @@ impl SortedRows for Model {
 fn codec(index: IndexCoding, list: bool, keyless: Option<u8>, compress: bool) -> Arc<TableCodec> {
     let mut plan = testing::plan(&[Binary, Int64, Text, Text], 1);
     let symbols =
-        || ColumnCode::Symbols(Box::new(Symbols::new([&b"kk"[..], b"tttt", b"1"]).unwrap()));
-    let words = ColumnCode::Dictionary(Dictionary::new([&b"red"[..], b"green"]).unwrap());
+        || ColumnCode::Symbols(Arc::new(Symbols::new([&b"kk"[..], b"tttt", b"1"]).unwrap()));
+    let words = ColumnCode::Dictionary(Dictionary::new([&b"red"[..], b"green"]).unwrap().into());
     let codebook = Codebook(vec![symbols(), ColumnCode::None, words, symbols()]).encode();
     let meta = FileInfo::of(&codebook);
     let stored = ShardInfo { rows: 0, keys: 0, meta, index: None, offsets: None, data: None };

@@ -14,4 +14,4 @@ pub use describe::{describe_key, describe_value, key_value};
 pub use json::{write_json, write_plain};
 pub use names::{escaped, nearest, quoted};
 pub use number::split_sign;
-pub use parsing::{Cause, ParseError, parse, push, push_moment};
+pub use parsing::{Cause, ParseError, parse, push, push_moment, push_nearest_half};

@@ -73,6 +73,17 @@ pub fn parse(data_type: &DataType, text: &str, out: &mut Vec<u8>) -> Result<(), 
     push(data_type, text, out).map_err(|cause| ParseError::new(cause, data_type, text))
 }
 
+/// Appends the `float16` that is nearest to `number`, unless that is too large for one.
+pub fn push_nearest_half(number: f64, out: &mut Vec<u8>) -> Result<(), Cause> {
+    // In software, so that every processor rounds alike.
+    let half = half::f16::from_f64_const(number);
+    if half.is_infinite() && number.is_finite() {
+        return Err(Cause::Range);
+    }
+    out.extend(half.to_le_bytes());
+    Ok(())
+}
+
 /// As [`parse`], but makes no message, for a caller that will try another reading.
 pub fn push(data_type: &DataType, text: &str, out: &mut Vec<u8>) -> Result<(), Cause> {
     macro_rules! integer {

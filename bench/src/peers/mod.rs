@@ -12,6 +12,7 @@ mod sparkey;
 mod sqlite;
 mod table;
 mod tinycdb;
+pub mod zstd;
 
 use std::path::{Path, PathBuf};
 
@@ -55,10 +56,11 @@ struct Files {
 
 /// What stands beside keyship on `workload`: those that are selected and installed.
 pub fn lineup(bench: &Bench, report: &mut Report, workload: &Workload) -> Vec<Peer> {
-    lineup_of(bench, report, workload, |_| true)
+    let is_named = !bench.options.peers.is_empty();
+    lineup_of(bench, report, workload, |peer| is_named || is_usual(peer, workload.name, bench.size))
 }
 
-/// The part of the [`lineup`] whose names are `wanted`.
+/// Those that are `wanted`, selected and installed.
 pub fn lineup_of(
     bench: &Bench,
     report: &mut Report,
@@ -80,7 +82,8 @@ pub fn lineup_of(
         peer("lmdb", lmdb::form()),
         peer("sqlite", sqlite::form()),
         peer("rocksdb", rocksdb::form()),
-        peer("rocksdb-snappy", rocksdb::compressed_form()),
+        peer("rocksdb-snappy", rocksdb::snappy_form()),
+        peer("rocksdb-zstd", rocksdb::zstd_form()),
         peer("hashmap", Form::Memory(hash_map::make)),
         #[cfg(feature = "ptr_hash")]
         peer("ptr_hash", flat::form()),
@@ -88,9 +91,6 @@ pub fn lineup_of(
         peer("ptr_hash", Form::Missing("`--features ptr_hash`")),
         Peer { name: "floor", role: Role::Reference, form: Form::Memory(floor::make) },
     ];
-    if bench.options.peers.is_empty() {
-        all.retain(|peer| is_usual(peer.name, workload.name, bench.size));
-    }
     all.retain(|peer| match peer.form {
         _ if !(bench.options.wants_peer(peer.name) && wanted(peer.name)) => false,
         Form::Missing(way_out) => {
@@ -106,10 +106,10 @@ pub fn lineup_of(
 fn is_usual(peer: &str, workload: &str, size: Size) -> bool {
     match (peer, workload) {
         (_, _) if size == Size::Tiny => true,
-        ("keyship-sparse", _) => false,
+        ("keyship-sparse" | "rocksdb-zstd", _) => false,
         ("keyship-synced" | "keyship-trie", _) => matches!(workload, "ids" | "urls" | "contents"),
         ("keyship-compact", _) => matches!(workload, "ids" | "urls"),
-        // Nothing else has keys that compress.
+        // The suite of compression has the others.
         ("rocksdb-snappy", _) => workload == "contents",
         ("sqlite" | "rocksdb" | "hashmap", "features" | "embeddings") => false,
         // These take 2 GB a store, so they get the kinds of store that the post compared.

@@ -1,6 +1,6 @@
 //! RocksDB, ingested as one sorted level and opened read-only, with the settings that suit data
 //! held in memory: mapped files, no block cache, Bloom filters, a hash index in each block, and
-//! no checksums on reading. The compressed form is RocksDB's default, Snappy, on top of those.
+//! no checksums on reading. The compressed forms add Snappy, which is RocksDB's default, or zstd.
 
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::path::Path;
@@ -61,8 +61,12 @@ pub(super) fn form() -> Form {
     form_of(|workload, folder| make(workload, folder, QUICK))
 }
 
-pub(super) fn compressed_form() -> Form {
+pub(super) fn snappy_form() -> Form {
     form_of(|workload, folder| make(workload, folder, "compression=kSnappyCompression"))
+}
+
+pub(super) fn zstd_form() -> Form {
+    form_of(|workload, folder| make(workload, folder, "compression=kZSTD"))
 }
 
 fn form_of(make: fn(&Workload, &Path) -> Result<()>) -> Form {

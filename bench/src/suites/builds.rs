@@ -17,7 +17,7 @@ use crate::report::{Report, Role, Table};
 use crate::workloads::{Kind, Workload};
 use crate::{cache, machine};
 
-const SECONDS: &str = "seconds";
+pub const SECONDS: &str = "seconds";
 const PEAK: &str = "peak memory, MB";
 /// Well under the smaller of the two inputs at full size, so that both builds spill.
 const FIXED_MEMORY: &str = "64MiB";
@@ -29,7 +29,7 @@ const DUCKDB: &str = "import duckdb, sys, time; \
     start = time.perf_counter(); db.execute(sys.argv[1]); print(time.perf_counter() - start)";
 
 /// One way to turn an input into files in an empty folder.
-struct Builder<'a> {
+pub struct Builder<'a> {
     name: &'static str,
     role: Role,
     run: Build<'a>,
@@ -130,7 +130,7 @@ fn in_fixed_memory(bench: &Bench, report: &mut Report, all: &Workload) -> Result
     Ok(())
 }
 
-fn race(bench: &Bench, report: &mut Report, table: &mut Table, mut builders: Vec<Builder>) {
+pub fn race(bench: &Bench, report: &mut Report, table: &mut Table, mut builders: Vec<Builder>) {
     let mut time = |builder: &Builder| {
         let folder = bench.scratch("build")?;
         cache::settle(&folder)?;
@@ -151,7 +151,7 @@ fn race(bench: &Bench, report: &mut Report, table: &mut Table, mut builders: Vec
     }
 }
 
-fn keyship<'a>(
+pub fn keyship<'a>(
     name: &'static str,
     bench: &'a Bench,
     workload: &'a Workload,

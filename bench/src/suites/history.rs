@@ -43,7 +43,8 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
             let open = keyship_reader::Table::open(&path)?;
             let opening = each_of(CALLS, || Ok(keyship_reader::Table::open(&path).map(drop)?))?;
             let polling = each_of(CALLS, || Ok(open.reopen().map(drop)?))?;
-            let command = |name| each_of(1, || process::run(keyship.command(name).arg(&path)).map(drop));
+            let command =
+                |name| each_of(1, || process::run(keyship.command(name).arg(&path)).map(drop));
             table
                 .row(name(versions), Role::Ours)
                 .lower(OPEN, opening * 1e6)
@@ -56,7 +57,11 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     for column in [OPEN, POLL, GC, START] {
         let ratio = table.ratio(&name(lengths[1]), &name(FEW), column);
         let what = column.rsplit_once(',').map_or(column, |(what, _)| what);
-        report.target(format!("{what}: time with a long history ÷ a short one"), ratio, AtMost(2.0));
+        report.target(
+            format!("{what}: time with a long history ÷ a short one"),
+            ratio,
+            AtMost(2.0),
+        );
     }
     report.add(table);
     Ok(fs::remove_dir_all(folder)?)

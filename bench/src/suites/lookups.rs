@@ -22,7 +22,9 @@ pub const MISS: &str = "miss, ns";
 const OVERHEAD: &str = "over raw";
 
 pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
-    for name in workloads::NAMES {
+    // The documents are for the suite of compression.
+    let is_wanted = |name: &&str| *name != "documents" || !bench.options.workloads.is_empty();
+    for name in workloads::NAMES.into_iter().filter(is_wanted) {
         report.attempt(name, |report| match bench.workload(name, report)? {
             Some(workload) => measure(bench, report, &workload),
             None => Ok(()),

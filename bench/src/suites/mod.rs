@@ -15,6 +15,7 @@
 
 mod builds;
 mod cold;
+mod compression;
 mod delta;
 mod history;
 mod huge_pages;
@@ -45,6 +46,8 @@ pub const ALL: &[Suite] = &[
     Suite { name: "tag-lines", title: "Tag lines", run: tag_lines::run },
     Suite { name: "take", title: "Columns out", run: take::run },
     Suite { name: "sizes", title: "Smaller tables", run: sizes::run },
+    Suite { name: "compression", title: "Levels of compression", run: compression::lookups },
+    Suite { name: "compression-builds", title: "Compressed builds", run: compression::builds },
     Suite { name: "builds", title: "Builds", run: builds::run },
     Suite { name: "delta", title: "Builds from Delta Lake", run: delta::run },
     Suite { name: "updates", title: "Updates and patches", run: updates::run },

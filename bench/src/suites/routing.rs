@@ -60,8 +60,11 @@ fn in_process(bench: &Bench, tables: &mut Tables, workload: &Workload) -> Result
     let count = 1 << workload.rows.ilog2().min(20);
     let probes = Probes::of(workload, (0..count).map(|step| step * workload.rows / count));
     let keys: Vec<_> = (0..count).map(|position| probes.at(position).key).collect();
-    let sample: Vec<_> =
-        keys.iter().copied().step_by(count.div_ceil(routing::sample_size(SHARDS, count as u64))).collect();
+    let sample: Vec<_> = keys
+        .iter()
+        .copied()
+        .step_by(count.div_ceil(routing::sample_size(SHARDS, count as u64)))
+        .collect();
     let (learned, full) = (routing::learn(&sample, SHARDS).0, Routing::default());
     let route_learned = |key: &[u8]| learned.shard_of(key, SHARDS);
 

@@ -13,9 +13,9 @@ use crate::report::{Report, Role, Table};
 use crate::workloads::{Probes, Workload};
 use crate::{cache, contender};
 
-const MEGABYTES: &str = "MB";
+pub const MEGABYTES: &str = "MB";
 /// The size of the list that the bounds on contents were set for. They scale with the input.
-const CONTENTS_BYTES: f64 = 637e6;
+pub const CONTENTS_BYTES: f64 = 637e6;
 /// The kinds of store that the Indeed post compared.
 const POSTS_PEERS: [&str; 3] = ["tinycdb", "sqlite", "rocksdb"];
 
@@ -27,7 +27,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
 }
 
 /// The `variants` of keyship, if it is selected, and then the named peers.
-fn lineup(
+pub fn lineup(
     bench: &Bench,
     report: &mut Report,
     workload: &Workload,
@@ -48,7 +48,7 @@ fn lineup(
 }
 
 /// Adds each store's size. Shards that are those of the table `linked` count there, not here.
-fn weigh(
+pub fn weigh(
     bench: &Bench,
     report: &mut Report,
     table: &mut Table,
@@ -78,7 +78,7 @@ fn weigh(
 }
 
 /// Times those of `peers` that could be built.
-fn time(
+pub fn time(
     bench: &Bench,
     report: &mut Report,
     table: &mut Table,

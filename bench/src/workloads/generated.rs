@@ -1,5 +1,7 @@
 //! Rows that are functions of their number. Keys are distinct because [`mix`] is a bijection.
 
+use std::io::Write;
+
 use fastrand::Rng;
 
 use super::{ITEM_BYTES, Record};
@@ -49,6 +51,64 @@ pub fn url(number: u64, Record { key, value }: &mut Record) {
     }
     value.truncate(length - 1);
     value.push(b'.');
+}
+
+/// An order's id, and the order as about 550 bytes of JSON. Names, towns and products come from
+/// long lists of which a few are common; ids, times and amounts are random.
+pub fn document(number: u64, Record { key, value }: &mut Record) {
+    let mut random = Rng::with_seed(mix(number, 10));
+    key.extend(b"order-");
+    hexadecimal(number.wrapping_mul(0x9e_3779_b97f), 10, key);
+    // Each doubling of a list's length is drawn equally often, which is Zipf's law.
+    let mut draws = random.fork();
+    let mut one_of = |length: f64| length.powf(draws.f64()) as u64;
+    let name = |list: u64, nth: u64| {
+        let mut letters = Vec::new();
+        word(&mut Rng::with_seed(mix(nth, list)), &mut letters);
+        String::from_utf8_lossy(&letters).into_owned()
+    };
+    let (first, last, town) = (name(11, one_of(2e3)), name(12, one_of(5e4)), one_of(1e4));
+    let status =
+        ["", "delivered", "shipped", "paid", "returned", "cancelled"][one_of(6.0) as usize];
+    let _ = write!(
+        value,
+        r#"{{"status":"{status}","created_at":"2026-{:02}-{:02}T{:02}:{:02}:{:02}Z","customer":{{"id":{},"name":"{first} {last}","email":"{first}.{last}@{}.example","newsletter":{}}},"shipping_address":{{"street":"{} {} Street","city":"{}","postcode":"{:05}"}},"items":["#,
+        random.u8(1..=12),
+        random.u8(1..=28),
+        random.u8(..24),
+        random.u8(..60),
+        random.u8(..60),
+        random.u32(..10_000_000),
+        name(13, one_of(200.0)),
+        random.bool(),
+        one_of(400.0),
+        name(14, one_of(2e4)),
+        name(15, town),
+        mix(town, 16) % 100_000,
+    );
+    let mut cents = 0;
+    for nth in 0..one_of(8.0) {
+        let (product, quantity) = (one_of(1e5), one_of(5.0));
+        let price = mix(product, 17) % 200 * 100 + 99;
+        cents += quantity * price;
+        let _ = write!(
+            value,
+            r#"{}{{"sku":"SKU-{:06}","title":"{} {}","quantity":{quantity},"unit_price":{}.99}}"#,
+            if nth > 0 { "," } else { "" },
+            mix(product, 18) % 1_000_000,
+            name(19, mix(product, 19) % 500),
+            name(20, mix(product, 20) % 5000),
+            price / 100,
+        );
+    }
+    let method = ["", "card", "wallet", "transfer"][one_of(4.0) as usize];
+    let _ = write!(
+        value,
+        r#"],"total":{}.{:02},"currency":"EUR","payment":{{"method":"{method}","reference":"{:016x}"}}}}"#,
+        cents / 100,
+        cents % 100,
+        random.u64(..),
+    );
 }
 
 fn word(random: &mut Rng, out: &mut Vec<u8>) {
@@ -134,6 +194,14 @@ mod tests {
             }
         }
         assert!(members.next().is_none());
+    }
+
+    #[test]
+    fn documents_are_json() {
+        for record in rows(1000, document) {
+            let order: serde_json::Value = serde_json::from_slice(&record.value).unwrap();
+            assert!(order["items"][0]["sku"].is_string());
+        }
     }
 
     #[test]

@@ -16,8 +16,8 @@ pub use generated::mix;
 pub use input::Input;
 pub use probes::{ABSENT, Probe, Probes, fingerprint};
 
-pub const NAMES: [&str; 7] =
-    ["ids", "urls", "contents", "features", "embeddings", "hash-items", "item-hash"];
+pub const NAMES: [&str; 8] =
+    ["ids", "urls", "contents", "documents", "features", "embeddings", "hash-items", "item-hash"];
 
 pub const ITEM_BYTES: usize = 10;
 /// The columns of [`Kind::Features`].
@@ -77,6 +77,7 @@ impl Workload {
         Ok(Some(match name {
             "ids" => generated("ids", 20_000_000, (Integer, Integer), generated::id),
             "urls" => generated("urls", 10_000_000, (Text, Text), generated::url),
+            "documents" => generated("documents", 1_000_000, (Text, Text), generated::document),
             "features" => {
                 let row = generated::floats::<{ FEATURES.len() }>;
                 generated("features", 10_000_000, (Integer, Features), row)

@@ -25,7 +25,16 @@ pub(super) fn on_options(host: &HostContext, options: &BuildOptions) -> Result<(
 pub(super) fn option_facts(facts: JobFacts, options: &BuildOptions) -> JobFacts {
     // Taken apart, so that a new option cannot be forgotten. The inputs are compared by listing.
     let BuildOptions { input: _, key, to, values, on_duplicate, reading, layout, run } = options;
-    let LayoutOptions { shards, index, routing, compress, keyless, also_by, link } = layout;
+    let LayoutOptions {
+        shards,
+        index,
+        routing,
+        compress: _,
+        compress_level: _,
+        keyless,
+        also_by,
+        link,
+    } = layout;
     let link = link.iter().filter_map(|flag| flag.split_once('='));
     facts
         .options(reading, run)
@@ -36,7 +45,8 @@ pub(super) fn option_facts(facts: JobFacts, options: &BuildOptions) -> JobFacts 
         .flag("shards", shards)
         .flag("index", [index.unwrap_or_default()])
         .flag("routing", routing)
-        .flag("compress", [compress])
+        .flag("compress", [layout.compression().is_some()])
+        .flag("compress-level", layout.compression())
         .flag("keyless", keyless)
         .flag("also-by", also_by)
         .flag("link", link.map(|(name, table)| format!("{name}={}", display_location(table))))
@@ -52,10 +62,8 @@ pub(crate) fn on_base(host: &HostContext, publisher: &Publisher) -> Result<()> {
 
 pub(super) fn on_setup(host: &HostContext, setup: &BuildSetup, input: &Input) -> Result<()> {
     let BuildSetup { plan, codebook, links, .. } = setup;
-    let inherited = match codebook {
-        Some(CodebookDraft::Inherited(bytes)) => Digest::of(bytes).to_string(),
-        _ => "none".into(),
-    };
+    let inherited = codebook.as_ref().and_then(CodebookDraft::inherited);
+    let inherited = inherited.map_or("none".into(), |bytes| Digest::of(bytes).to_string());
     host.agree(
         |mut facts| {
             for link in links {

@@ -44,6 +44,7 @@ pub(super) fn build(
         },
         keyless: Some(0),
         codebook: None,
+        compress_level: Default::default(),
     };
     let index = Arc::new(TableCodec::new(plan, &[], &"")?);
     let own: Vec<u32> = worker.own_shards(codec.plan.shard_count).collect();

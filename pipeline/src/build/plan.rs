@@ -3,7 +3,9 @@
 //! A new version takes over the shard count and the routing of the one before, unless they no
 //! longer fit. Then unchanged rows stay in their shards, and patches stay small.
 
-use keyship_artifacts::manifest::{Attachment, IndexCoding, MAX_SHARDS, Manifest, Plan};
+use keyship_artifacts::manifest::{
+    Attachment, CompressLevel, IndexCoding, MAX_SHARDS, Manifest, Plan,
+};
 use keyship_artifacts::routing::{self, Evidence, Routing};
 use keyship_artifacts::schema::Column;
 use keyship_artifacts::text::nearest;
@@ -77,6 +79,10 @@ impl BuildSetup {
             },
             keyless: layout.keyless,
             codebook: None,
+            compress_level: match layout.compression() {
+                None | Some(options::CompressLevel::Fast) => CompressLevel::Fast,
+                Some(options::CompressLevel::Max) => CompressLevel::Max,
+            },
         };
         let linked = find_links(&layout.link, &plan)?;
         let linked_bytes = linked.iter().map(|(_, _, manifest)| budget::mapped_bytes(manifest));
@@ -101,8 +107,8 @@ impl BuildSetup {
                 choose_routing(input, &plan, base, layout.routing.is_some())?;
         }
         let codebook = layout
-            .compress
-            .then(|| CodebookDraft::new(input, &plan, publisher, host))
+            .compression()
+            .map(|_| CodebookDraft::new(input, &plan, publisher, host))
             .transpose()?;
         Ok(Self { plan, evidence, codebook, links, also_by })
     }

@@ -46,7 +46,8 @@ pub(crate) fn assemble(
         let index = indexes::build(worker, publisher, codec, &manifest, column)?;
         manifest.indexes.push(Attachment { column, manifest: index });
     }
-    Ok(manifest)
+    // This gives it a format that holds the linked tables too.
+    Ok(manifest.with_overlay(None))
 }
 
 /// How a commit ended.

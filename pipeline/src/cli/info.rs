@@ -123,8 +123,13 @@ fn columns(Description { info, column_bytes, .. }: &Description) -> Vec<String> 
 
 fn sizes(Description { info, savings, .. }: &Description) -> Vec<String> {
     let bytes = &info.bytes;
+    let rows = match info.compress_level {
+        None => "rows",
+        Some("max") => "rows, compressed max",
+        Some(_) => "rows, compressed",
+    };
     let parts = [
-        (if info.compressed { "rows, compressed" } else { "rows" }, bytes.data),
+        (rows, bytes.data),
         ("index", bytes.index),
         ("offsets", bytes.offsets),
         ("checksums, headers", bytes.meta),
@@ -136,7 +141,7 @@ fn sizes(Description { info, savings, .. }: &Description) -> Vec<String> {
     ];
     let line = |(name, bytes): (&str, u64)| {
         format!(
-            "{name:18}  {:>9}  {:8.2} bits a key",
+            "{name:20}  {:>9}  {:8.2} bits a key",
             Size(bytes),
             bytes as f64 * 8.0 / info.keys.max(1) as f64
         )
@@ -146,7 +151,7 @@ fn sizes(Description { info, savings, .. }: &Description) -> Vec<String> {
     lines.extend(
         savings
             .iter()
-            .map(|saving| format!("{:18}  would save about {}", saving.name, Size(saving.bytes))),
+            .map(|saving| format!("{:20}  would save about {}", saving.name, Size(saving.bytes))),
     );
     lines
 }

@@ -2,7 +2,7 @@
 
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{
-    Attachment, IndexCoding, Manifest, ShardCounts, ShardFile, ShardInfo,
+    Attachment, CompressLevel, IndexCoding, Manifest, ShardCounts, ShardFile, ShardInfo,
 };
 use keyship_artifacts::shard::TagLines;
 use keyship_artifacts::{Result, Version};
@@ -58,8 +58,10 @@ pub struct Info {
     pub index_bits_per_key: f64,
     /// How a key finds its shard.
     pub routing: RoutingInfo,
-    /// Whether it was built with `--compress`.
+    /// Whether its rows are compressed.
     pub compressed: bool,
+    /// `fast` or `max`, if it is compressed.
+    pub compress_level: Option<&'static str>,
     /// The bits of signature that stand in for each key, if keys are not stored.
     pub keyless: Option<u8>,
     /// At most this share of lookups of absent keys get a row. It is 0 if keys are stored.
@@ -240,6 +242,10 @@ impl Info {
                     .map(|evidence| f64::from(evidence.needed_centibits) / 100.0),
             },
             compressed: plan.codebook.is_some(),
+            compress_level: plan.codebook.as_ref().map(|_| match plan.compress_level {
+                CompressLevel::Fast => "fast",
+                CompressLevel::Max => "max",
+            }),
             keyless: plan.keyless,
             source: SourceVersion::of(entry).map(|SourceVersion { delta, .. }| SourceInfo {
                 location: delta.location,

@@ -97,6 +97,11 @@ pub struct LayoutOptions {
     #[arg(long)]
     pub compress: bool,
 
+    /// How far to compress; implies --compress. max writes format 2, so upgrade the readers first
+    /// [default: fast]
+    #[arg(long, value_name = "LEVEL")]
+    pub compress_level: Option<CompressLevel>,
+
     /// Store a signature of 0 to 64 bits in place of each key. An absent key then gets another
     /// key's row about once in 2^BITS lookups
     #[arg(long, value_name = "BITS", value_parser = clap::value_parser!(u8).range(0..=64))]
@@ -109,6 +114,24 @@ pub struct LayoutOptions {
     /// Store a column of another table's keys as places in that table; may be repeated
     #[arg(long, value_name = "COL=TABLE")]
     pub link: Vec<String>,
+}
+
+impl LayoutOptions {
+    /// The level that either flag asks for.
+    pub(crate) fn compression(&self) -> Option<CompressLevel> {
+        self.compress_level.or(self.compress.then_some(CompressLevel::Fast))
+    }
+}
+
+/// How far a table is compressed. At either level, each row is read on its own.
+#[derive(ValueEnum, Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CompressLevel {
+    /// What --compress does, in format 1, which every release reads
+    #[default]
+    Fast,
+    /// The smallest table, in format 2; the build takes longer
+    Max,
 }
 
 /// How a key finds its row in a shard.

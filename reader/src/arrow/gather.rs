@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow_array::{ArrayRef, ListArray, RecordBatch, RecordBatchOptions};
 use arrow_buffer::{NullBufferBuilder, OffsetBuffer};
-use keyship_artifacts::row::{Field, PlainRow};
+use keyship_artifacts::row::{Field, PlainRow, RowBuffer};
 use keyship_artifacts::{Error, Result};
 
 use super::builder::{ColumnBuilder, Ends, item_field};
@@ -38,6 +38,8 @@ pub(crate) struct Gatherer<'t> {
     /// The bytes that a key and a value must have, to hold the wanted cells of one size.
     least_bytes: (usize, usize),
     run: Run<'t>,
+    /// For a cell that must be decoded.
+    scratch: RowBuffer,
     /// Those of the run are not counted yet.
     rows: usize,
     /// Where each key's rows end and which keys have any, if every column is to be a list.
@@ -73,8 +75,18 @@ impl<'t> Gatherer<'t> {
         let none = [&[][..]; RUN];
         let run =
             Run { keys: none, nulls: none, bodies: none, length: 0, misses: 0, has_nulls: false };
-        let (needs_key, lists) = (false, None);
-        Ok(Self { schema, needs_key, needs_link_keys, columns, least_bytes, run, rows: 0, lists })
+        let (needs_key, lists, scratch) = (false, None, RowBuffer::default());
+        Ok(Self {
+            schema,
+            needs_key,
+            needs_link_keys,
+            columns,
+            least_bytes,
+            run,
+            scratch,
+            rows: 0,
+            lists,
+        })
     }
 
     #[cfg(feature = "remote")]
@@ -115,7 +127,7 @@ impl<'t> Gatherer<'t> {
         }
         self.end_run()?;
         for (field, column) in &mut self.columns {
-            column.push(row.data.cell(field).ok_or_else(malformed)?)?;
+            column.push(row.data.cell_in(field, &mut self.scratch).ok_or_else(malformed)?)?;
         }
         self.rows += 1;
         Ok(())

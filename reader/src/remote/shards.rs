@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use futures::future::{BoxFuture, try_join_all};
 use futures::{StreamExt, stream};
-use keyship_artifacts::manifest::{Attachment, Manifest, ShardFile, ShardInfo};
+use keyship_artifacts::manifest::{Attachment, CompressLevel, Manifest, ShardFile, ShardInfo};
 use keyship_artifacts::shard::{Directory, TableCodec};
 use keyship_artifacts::{Error, FileInfo, Result, paths};
 use keyship_store::fork::PerProcess;
@@ -22,8 +22,6 @@ use crate::row::{Row, Schema};
 
 /// The shards whose directories are fetched at once, each with up to three requests.
 const LOADS_IN_FLIGHT: usize = 16;
-/// A guess, for sizing a cache before any row was seen.
-const COMPRESSION_RATIO: u64 = 2;
 
 /// A table, or one of the indexes or linked tables that are attached to it.
 pub(crate) struct RemoteShards {
@@ -231,7 +229,11 @@ impl RemoteShards {
         let (keys, bytes) =
             (sum(|shard| shard.keys), sum(|shard| shard.data.map_or(0, |data| data.bytes)));
         let TableCodec { plan, shape, .. } = &*self.schema.codec;
-        let ratio = plan.codebook.as_ref().map_or(1, |_| COMPRESSION_RATIO);
+        // A guess, for sizing a cache before any row was seen.
+        let ratio = plan.codebook.as_ref().map_or(1, |_| match plan.compress_level {
+            CompressLevel::Fast => 2,
+            CompressLevel::Max => 4,
+        });
         let unstored =
             plan.keyless.map_or(0, |_| UNSTORED_KEY_BYTES as u64) + shape.value.null_bytes as u64;
         (keys, bytes.div_ceil(keys.max(1)).saturating_mul(ratio).saturating_add(unstored) as usize)

@@ -43,7 +43,7 @@ impl<'t> Iterator for Rows<'t> {
         match &mut self.0 {
             Remaining::Collected(rows) => rows.next(),
             Remaining::Entry { schema, found, values, left } => {
-                let data = found.0.directory().row(&found.1, None, values.next()??);
+                let data = found.0.directory().row_on_demand(&found.1, None, values.next()??);
                 *left -= 1;
                 // Only a faulty writer leaves a row that passes its checksum and does not unpack.
                 Some(Row { schema, data: data.unwrap_or_else(|_| RowData::malformed()) })

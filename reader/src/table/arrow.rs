@@ -91,7 +91,7 @@ impl Table {
         for rows in EntryScan::new(shards, cursor.shard..cursor.shard + 1, cursor.passed).rows() {
             for row in rows? {
                 count += 1;
-                bytes += row.data.key().len() + row.as_bytes().len();
+                bytes += row.data.rough_bytes();
                 gatherer.push_row(row)?;
             }
             cursor.passed += 1;

@@ -314,7 +314,10 @@ impl Shards {
         known_key: Option<&[u8]>,
         value: &'t [u8],
     ) -> Result<Row<'t>> {
-        Ok(Row { schema: &self.schema, data: shard.directory().row(&entry, known_key, value)? })
+        Ok(Row {
+            schema: &self.schema,
+            data: shard.directory().row_on_demand(&entry, known_key, value)?,
+        })
     }
 }
 

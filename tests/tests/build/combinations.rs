@@ -12,14 +12,14 @@ const KEYS: u32 = 1500;
 const OWNERS: u32 = 40;
 
 /// The values of each choice: index, duplicates, keyless, compress, also-by, link, cluster, hot keys.
-const CHOICES: [usize; 8] = [3, 4, 3, 2, 2, 2, 2, 2];
+const CHOICES: [usize; 8] = [3, 4, 3, 3, 2, 2, 2, 2];
 
 #[derive(Debug)]
 struct Case {
     index: &'static str,
     duplicates: &'static str,
     keyless: Option<u8>,
-    compress: bool,
+    compress: &'static str,
     also_by: bool,
     link: bool,
     cluster: bool,
@@ -46,7 +46,7 @@ fn cases() -> Vec<Case> {
             index: ["fast", "compact", "sparse"][picks[0]],
             duplicates: ["error", "first", "last", "list"][picks[1]],
             keyless: [None, Some(0), Some(48)][picks[2]],
-            compress: picks[3] == 1,
+            compress: ["", " --compress", " --compress-level max"][picks[3]],
             also_by: picks[4] == 1,
             link: picks[5] == 1,
             cluster: picks[6] == 1,
@@ -99,11 +99,8 @@ impl Case {
             "build in.csv --key key --type group=int32 --to t --shards 3 --index {index} --on-duplicate {duplicates}"
         );
         line.extend(self.keyless.map(|bits| format!(" --keyless {bits}")));
-        let flags = [
-            (self.compress, " --compress"),
-            (self.also_by, " --also-by group"),
-            (self.link, " --link owner=owners"),
-        ];
+        line += self.compress;
+        let flags = [(self.also_by, " --also-by group"), (self.link, " --link owner=owners")];
         line.extend(flags.iter().filter(|flag| flag.0).map(|flag| flag.1));
         self.run(sandbox, &line)
     }

@@ -260,7 +260,7 @@ fn info_names_the_option_that_would_save_most_and_about_how_much() {
     let savings = sandbox.run("info t --json").ok().json()["savings"].as_array().unwrap().clone();
     assert_eq!(
         savings.iter().map(|saving| &saving["name"]).collect::<Vec<_>>(),
-        ["--compress", "--keyless 16", "--index compact"]
+        ["--compress-level max", "--compress", "--keyless 16", "--index compact"]
     );
     for (nth, saving) in savings.iter().enumerate() {
         let (smaller, _) = build(&sandbox, &format!("t{nth}"), saving["name"].as_str().unwrap());

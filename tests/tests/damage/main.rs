@@ -3,5 +3,6 @@
 
 mod commands;
 mod fixture;
+mod packed;
 mod reader;
 mod side_files;

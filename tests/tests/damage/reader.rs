@@ -14,9 +14,9 @@ use keyship_tests::faults::{force_open, overwrite};
 use crate::fixture::{DAMAGES, Fixture, KEYS, row};
 
 /// Judges answers while `file` is damaged, and counts the errors.
-struct Judge<'a> {
-    file: &'a str,
-    errors: usize,
+pub(crate) struct Judge<'a> {
+    pub file: &'a str,
+    pub errors: usize,
 }
 
 impl Judge<'_> {
@@ -31,7 +31,7 @@ impl Judge<'_> {
     }
 
     #[track_caller]
-    fn expects<T: PartialEq + std::fmt::Debug>(&mut self, answer: Result<T>, right: T) {
+    pub(crate) fn expects<T: PartialEq + std::fmt::Debug>(&mut self, answer: Result<T>, right: T) {
         if let Some(answer) = self.passes(answer) {
             assert_eq!(answer, right, "with {} damaged", self.file);
         }
@@ -100,7 +100,11 @@ async fn ask_remote(root: &Path, file: &str) {
 }
 
 /// Calls `check` with each byte of the file at `path` changed in turn.
-fn flip_each(path: &Path, positions: impl Iterator<Item = usize>, mut check: impl FnMut(usize)) {
+pub(crate) fn flip_each(
+    path: &Path,
+    positions: impl Iterator<Item = usize>,
+    mut check: impl FnMut(usize),
+) {
     let (bytes, file) = (fs::read(path).unwrap(), force_open(path));
     for at in positions {
         file.write_all_at(&[bytes[at] ^ 1 << (at % 8)], at as u64).unwrap();

@@ -1,4 +1,4 @@
-//! Format 1 is frozen: today's code reads what it was then, and still writes the same bytes.
+//! A format is frozen: today's code reads what it was then, and still writes the same bytes.
 
 use std::collections::BTreeMap;
 use std::fs;

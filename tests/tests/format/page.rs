@@ -136,7 +136,7 @@ fn the_golden_tables_have_every_coding_and_option() {
         ("index ", "fast|compact|sparse"),
         ("whole hashes in ", "fast|compact"),
         ("offsets ", "none|array|lines|select"),
-        ("field ", "plain|narrow|symbols|code|code_or_cell"),
+        ("field ", "plain|narrow|symbols|code|code_or_cell|pieces|bits|code_bits"),
         ("dense ", "even value|varied value|even list|varied list"),
         ("sparse ", "even value|varied value|even list|in the dense form"),
         ("even key, ", "even value|varied value"),

@@ -78,7 +78,8 @@ impl Recipe {
     }
 
     pub(crate) fn path(&self) -> PathBuf {
-        golden("format-1").join(self.name)
+        let format = if self.flag("--compress-level") == ["max"] { "format-2" } else { "format-1" };
+        golden(format).join(self.name)
     }
 
     /// What follows each use of `flag`.
@@ -181,6 +182,23 @@ fn visits(count: u64, value: fn(u64) -> Value) -> impl Iterator<Item = Value> {
     (0..count).map(move |i| json!({"k": format!("k{}", mix(i, 40)), "v": value(i)}))
 }
 
+/// A row of which `--compress-level max` packs several columns into bits.
+fn member(i: u64) -> Value {
+    let mut row = person(i);
+    (row["active"], row["floor"]) = (json!(mix(i, 2) == 1), json!(mix(i + 1, 6)));
+    row
+}
+
+/// A row whose text is long enough for copies, near and far.
+fn document(i: u64) -> Value {
+    let line = |nth: u64| {
+        format!(r#"{{"serial":"{:x}","part":"{}"}}"#, mix(i, 1 << 60), letters(i + nth, 9))
+    };
+    let text =
+        Vec::from_iter((0..mix(i, 12)).map(line)).join(",") + &"-".repeat(mix(i, 3) as usize * 90);
+    json!({"box": i % 4, "row": i / 4 % 10, "size": mix(i, 900), "text": (!i.is_multiple_of(8)).then_some(text)})
+}
+
 /// Build, build with every kind of edit, update, roll back with a hold, and release.
 fn history() -> Recipe {
     let first: Vec<_> = visits(200, |i| json!(letters(i, 20))).collect();
@@ -211,6 +229,8 @@ pub(crate) fn recipes() -> Vec<Recipe> {
     let stranger = json!({"email": "Ω@example.org", "note": "ÿ", "team": "legal", "weight": 9.5});
     let mut stranger_row = person(1);
     stranger_row.as_object_mut().unwrap().extend(stranger.as_object().unwrap().clone());
+    let mut new_member = member(1);
+    new_member.as_object_mut().unwrap().extend(stranger.as_object().unwrap().clone());
     let order = |i: u64| {
         let email = |i| person(mix(i, 150))["email"].clone();
         let buyer = if i.is_multiple_of(7) { Value::Null } else { email(i) };
@@ -264,6 +284,12 @@ pub(crate) fn recipes() -> Vec<Recipe> {
         )
         .build((0..60).map(order)),
         history(),
+        new("max-members", "email", "--compress-level max --shards 2 --routing full")
+            .build((0..400).map(member))
+            .build((0..400).map(member).chain([new_member])),
+        new("max-documents", "box,row", "--compress-level max --on-duplicate list --index sparse")
+            .build((0..60).map(document)),
+        new("max-keyless", "k", "--compress-level max --keyless 32").build(texts(300, 40)),
     ]
 }
 

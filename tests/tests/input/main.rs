@@ -4,6 +4,7 @@ mod cases;
 mod debezium;
 mod dumps;
 mod files;
+mod halves;
 mod json;
 mod logical_types;
 mod parquet;

@@ -36,6 +36,8 @@ fn every_option(sandbox: &Sandbox) -> BuildOptions {
     (layout.shards, layout.compress, layout.keyless) = (Some(2_u32), false, None::<u8>);
     (layout.index, layout.routing) = (Some(Index::Compact), Some(Routing::Full));
     (layout.also_by, layout.link) = (vec!["name".into()], Vec::<String>::new());
+    let levels = [keyship::options::CompressLevel::Fast, keyship::options::CompressLevel::Max];
+    layout.compress_level = levels.into_iter().find(|_| layout.compress);
 
     let run: &mut RunOptions = &mut options.run;
     (run.workers, run.memory) = (Some(1_u32), Some(64_u64 << 20));
@@ -79,6 +81,7 @@ fn a_build_keeps_its_options_and_its_report() -> Result<()> {
     let Info { schema, shards, bytes, index, index_bits_per_key, routing, .. } = table.clone();
     assert!(index == "compact" && index_bits_per_key > 0.0);
     assert_eq!((table.compressed, table.keyless, table.false_positive_rate), (false, None, 0.0));
+    assert_eq!(table.compress_level, None::<&str>);
     let ColumnInfo { name, data_type, indexed, linked, .. } = &schema[1];
     assert_eq!((&**name, &**data_type, *indexed, *linked), ("name", "text", true, false));
     let ShardSummary { id, rows, bytes: size, .. } = &shards[0];

@@ -36,6 +36,7 @@ pub fn version(shards: &[&str]) -> NewVersion {
         index: Default::default(),
         keyless: None,
         codebook: None,
+        compress_level: Default::default(),
     };
     NewVersion {
         manifest: Manifest::new(plan, shards.iter().map(|data| shard(data)).collect()),

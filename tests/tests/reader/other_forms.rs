@@ -95,7 +95,7 @@ fn take_gives_a_list_in_each_column_of_a_list_table() {
             |name| Value::from_iter((team..PEOPLE).step_by(40).map(|id| person(id)[name].clone()));
         COLUMNS.into_iter().map(|name| (name, column(name))).collect()
     };
-    for flags in ["", "--compress", "--keyless 40", LINKS] {
+    for flags in ["", "--compress", "--compress-level max", "--keyless 40", LINKS] {
         let (table, remote, _sandbox) = people(&format!("--key team --on-duplicate list {flags}"));
         let (keys, expected) = (["g3", "none", "g39"], [team(3), all_null(), team(39)]);
         table.warm().unwrap();

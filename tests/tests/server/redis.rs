@@ -158,6 +158,22 @@ fn keyless_compressed_and_linked_tables_give_what_get_prints() {
 }
 
 #[test]
+fn a_table_at_the_highest_level_of_compression_is_served() {
+    let sandbox = Sandbox::new();
+    let note = |id: u64| format!("{:x} {id}", id * id * 2_654_435_761).repeat(id as usize % 9 + 1);
+    let row = |id| format!(r#"{{"id":{id},"note":"{}","rank":{}}}"#, note(id), id % 5);
+    let rows = Vec::from_iter((0..500).map(row)).join("\n");
+    build(&sandbox, "max", "--key id --compress-level max", &rows);
+    assert_eq!(sandbox.run("info max --json").ok().json()["compress_level"], "max");
+    let server = Server::start(&sandbox, "max=max");
+    for id in [0, 404, 499] {
+        let fields = format!("['{}' '{}']", id % 5, note(id));
+        server.redis().check(&[(&format!("HMGET max:{id} rank note"), &fields)]);
+        assert_eq!(server.get(&format!("/v1/tables/max/rows/{id}")).text().trim_end(), row(id));
+    }
+}
+
+#[test]
 fn writes_and_unknown_commands_are_errors_and_the_connection_lives() {
     let sandbox = with_tables();
     let server = Server::start(&sandbox, TABLES);

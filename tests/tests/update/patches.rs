@@ -81,6 +81,9 @@ fn a_few_changed_rows_make_tiny_patches_even_when_every_stored_byte_changes() {
     for (first, second) in [
         ("", ""),
         ("--compress", "--compress"),
+        ("--compress-level max", "--compress-level max"),
+        ("--compress", "--compress-level max"),
+        ("--compress-level max", ""),
         ("--index sparse", "--index compact"),
         ("", "--compress --index sparse"),
         ("--compress", "--on-duplicate list --force"),

@@ -33,7 +33,7 @@ pub(super) fn write_entries(
         previous: (None, Vec::new()),
     };
     let mut writer =
-        DataWriter { layout, encoder: RowEncoder::new(codec, &layout.codings), entries, sink };
+        DataWriter { layout, encoder: RowEncoder::new(codec, &layout.codings)?, entries, sink };
     rows.pour(&mut writer)?;
     Ok((writer.entries, writer.encoder.observed()))
 }

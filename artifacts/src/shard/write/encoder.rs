@@ -11,16 +11,17 @@ pub(super) type Stored<'a> = (&'a [u8], &'a [u8], &'a [u8]);
 
 pub(super) struct RowEncoder<'a> {
     pub(super) codec: &'a TableCodec,
-    packer: Option<Packer<'a>>,
+    codings: &'a [FieldCoding],
+    packer: Option<Packer>,
     key: Vec<u8>,
     body: Vec<u8>,
     pub(super) seen: RowSummary,
 }
 
 impl<'a> RowEncoder<'a> {
-    pub(super) fn new(codec: &'a TableCodec, codings: &'a [FieldCoding]) -> Self {
-        let (packer, seen) = (codec.packer(codings), RowSummary::default());
-        Self { codec, packer, key: Vec::new(), body: Vec::new(), seen }
+    pub(super) fn new(codec: &'a TableCodec, codings: &'a [FieldCoding]) -> Result<Self> {
+        let (packer, seen) = (codec.packer(codings).ok_or_else(malformed)?, RowSummary::default());
+        Ok(Self { codec, codings, packer, key: Vec::new(), body: Vec::new(), seen })
     }
 
     #[inline(always)]
@@ -33,16 +34,16 @@ impl<'a> RowEncoder<'a> {
             self.key.clear();
             self.key.extend(&signature(key, bits).to_le_bytes()[..bits.div_ceil(8).into()]);
             key = &self.key;
-        } else if let Some(packer) = self.packer {
+        } else if let Some(packer) = &self.packer {
             if !row.repeats_key {
                 self.key.clear();
-                packer.pack(&shape.key, &[], key, &mut self.key).ok_or_else(malformed)?;
+                packer.key.pack(&[], key, &mut self.key).ok_or_else(malformed)?;
             }
             key = &self.key;
         }
-        if let Some(packer) = self.packer {
+        if let Some(packer) = &self.packer {
             self.body.clear();
-            packer.pack(&shape.value, nulls, body, &mut self.body).ok_or_else(malformed)?;
+            packer.value.pack(nulls, body, &mut self.body).ok_or_else(malformed)?;
             body = &self.body;
         }
         self.seen.observe(key, nulls, body);
@@ -54,7 +55,7 @@ impl<'a> RowEncoder<'a> {
             has_nulls: self.seen.has_nulls(),
             key_bytes: self.seen.key_sizes.one_size(),
             value_bytes: self.seen.body_sizes.one_size(),
-            codings: self.packer.map(|packer| packer.codings.to_vec()).unwrap_or_default(),
+            codings: self.codings.to_vec(),
         }
     }
 }

@@ -20,9 +20,9 @@ pub(super) fn guess_layout(codec: &TableCodec, rows: &mut impl SortedRows) -> Re
         let survey = Survey::new(&codec.plan, codebook);
         let mut surveyor = Surveyor { codec, survey, odd_rows: &mut odd_rows };
         rows.pour(&mut surveyor)?;
-        codings = surveyor.survey.finish();
+        codings = surveyor.survey.finish(&codec.shape);
     }
-    let encoder = RowEncoder::new(codec, &codings);
+    let encoder = RowEncoder::new(codec, &codings)?;
     let mut first = FirstRows { encoder, left: GUESS_ROWS, earlier: RefCell::default() };
     rows.pour(&mut first)?;
     let FirstRows { mut encoder, left, earlier } = first;
@@ -118,12 +118,12 @@ impl RowSink for Surveyor<'_> {
     }
 
     fn entry(&mut self, KeptEntry { directory, entry, .. }: KeptEntry<'_>) -> Result<()> {
-        let (shape, codings) = (&self.codec.shape, &directory.header().layout.codings);
         let mut observe = || {
-            self.survey.observe_packed(codings, &shape.key, &[], entry.key)?;
+            let packer = directory.packer.as_ref()?;
+            self.survey.observe_packed(&packer.key, &[], entry.key)?;
             directory.values(&entry).try_for_each(|value| {
                 let (nulls, body) = value?.split_at_checked(directory.framing.null_bytes)?;
-                self.survey.observe_packed(codings, &shape.value, nulls, body)
+                self.survey.observe_packed(&packer.value, nulls, body)
             })
         };
         observe().ok_or_else(|| directory.malformed())

@@ -1,7 +1,7 @@
-//! From a value of one type to a cell of another, if that loses nothing.
+//! From a value of one type to a cell of another, if that loses nothing that was not asked for.
 
 use keyship_artifacts::schema::DataType;
-use keyship_artifacts::text::{escaped, parse, quoted, write_plain};
+use keyship_artifacts::text::{ParseError, escaped, parse, push_nearest_half, quoted, write_plain};
 use keyship_artifacts::value::{Value, push_item, push_list, pushed_items};
 
 use crate::decoder::DROPPED_FIELD;
@@ -15,13 +15,21 @@ pub(crate) fn convert(
     out: &mut Vec<u8>,
 ) -> Result<bool, String> {
     use DataType as T;
-    let push_part = |value: Value<'_>, target: &DataType, out: &mut Vec<u8>| {
-        let mut cell = Vec::new();
+    let mut cell = Vec::new();
+    let mut push_part = |value: Value<'_>, target: &DataType, out: &mut Vec<u8>| {
+        cell.clear();
         let present = convert(value, target, spelling, &mut cell)?;
         push_item(out, present.then_some(&cell));
         Ok::<_, String>(())
     };
     let said = |error: keyship_artifacts::Error| error.to_string();
+    if *target == T::Float16
+        && spelling.rounds_to_half
+        && let Some(number) = approximate(&value)
+    {
+        let refuse = |cause| ParseError::new(cause, target, &number.to_string()).to_string();
+        return push_nearest_half(number, out).map(|()| true).map_err(refuse);
+    }
     match (value, target) {
         (Value::Null, _) => return Ok(false),
         (Value::Text(text), T::Text | T::Binary) => out.extend_from_slice(text.as_bytes()),
@@ -67,6 +75,18 @@ pub(crate) fn convert(
         (value, _) => by_way_of_text(value, target, out)?,
     }
     Ok(true)
+}
+
+/// `value`, if it is a number, more closely than a `float16` can hold it.
+fn approximate(value: &Value<'_>) -> Option<f64> {
+    match *value {
+        Value::Float32(number) => Some(number.into()),
+        Value::Float64(number) => Some(number),
+        Value::Int(number) => Some(number as f64),
+        Value::UInt(number) => Some(number as f64),
+        Value::Decimal(ref number) => number.to_string().parse().ok(),
+        _ => None,
+    }
 }
 
 /// Printing and parsing are both exact, and parsing refuses what does not fit.

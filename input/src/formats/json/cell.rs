@@ -74,6 +74,13 @@ fn push(
         (Binary | FixedBinary(_), _) => {
             return Err(Refusal::Misfit(format!("{} is not base64", syntax::kind(json))));
         }
+        (Float16, _) if spelling.rounds_to_half => {
+            let as_json = Spelling { rounds_to_half: true, ..Spelling::default() };
+            let number = not_finite::restore(json);
+            as_json
+                .parse(data_type, number.as_deref().unwrap_or(json), out)
+                .map_err(Refusal::Unparsed)?;
+        }
         _ => parse(data_type, json, out)
             .or_else(|error| parse(data_type, &not_finite::restore(json).ok_or(error)?, out))
             .map_err(Refusal::Unparsed)?,

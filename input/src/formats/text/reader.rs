@@ -14,6 +14,7 @@ use super::{TextFile, Window, escape};
 use crate::block::{Block, Cells};
 use crate::decoder::{BlockReader, CellSource, ReadRequest, in_column};
 use crate::options::Escape;
+use crate::spelling::Spelling;
 
 pub(super) struct TextReader<'a> {
     text: &'a TextFile,
@@ -268,8 +269,10 @@ impl<'a> TextReader<'a> {
             cells.push_null();
             return Ok(Ok(()));
         }
+        let rounds_to_half = self.request.spelling.rounds_to_half;
+        let spelling = Spelling { rounds_to_half, ..self.text.spelling };
         Ok(cells.push_with(|out| match column.data_type.nesting() {
-            0 => match self.text.spelling.parse(&column.data_type, &text, out) {
+            0 => match spelling.parse(&column.data_type, &text, out) {
                 Ok(()) => Ok(true),
                 Err(error) => Err(self.request.unparsed(column, &error, Some(&text))),
             },

@@ -54,7 +54,7 @@ impl Table {
     }
 
     fn of(root: &Path, manifest: Value) -> Self {
-        assert_eq!(manifest["format"], 1);
+        assert!([1, 2].contains(&number(&manifest["format"])));
         let plan = &manifest["plan"];
         let each = |json: &Value| json.as_array().cloned().unwrap_or_default().into_iter();
         let key: Vec<usize> = each(&plan["key"]).map(|column| number(&column)).collect();

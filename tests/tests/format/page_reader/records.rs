@@ -102,7 +102,27 @@ pub(super) fn value(kind: &Value, cell: Option<&[u8]>) -> Value {
     }
 }
 
-/// The symbols or the dictionary of each column.
+/// The fewest bits that hold `number`.
+fn bits_of(number: usize) -> usize {
+    (usize::BITS - number.leading_zeros()) as usize
+}
+
+fn from_pieces(packed: &[u8], pieces: &[Vec<u8>]) -> Vec<u8> {
+    let (width, mut bits, mut cell) = (bits_of(383 + pieces.len()), Bits(packed, 0), vec![]);
+    while bits.1 + width <= 8 * packed.len() {
+        match bits.field(width) as usize {
+            byte @ ..256 => cell.push(byte as u8),
+            copy @ ..384 => {
+                let distance = bits.field(16) as usize + 1;
+                (0..copy - 248).for_each(|_| cell.push(cell[cell.len() - distance]));
+            }
+            piece => cell.extend(&pieces[piece - 384]),
+        }
+    }
+    cell
+}
+
+/// The symbols, the dictionary or the pieces of each column.
 pub(super) fn codebook(file: &[u8]) -> Vec<Vec<Vec<u8>>> {
     Bytes(file.strip_prefix(b"KEYSHIPC").unwrap()).all(|bytes| match bytes.take(1)[0] {
         0 => vec![],
@@ -147,26 +167,39 @@ impl Fields {
         book: &[Vec<Vec<u8>>],
         cells: &mut Cells,
     ) {
+        let coding_of = |column: usize| codings.get(column).map_or(("plain", &Value::Null), named);
+        let strings_of = |column: usize| book.get(column).map_or(&[][..], Vec::as_slice);
+        let bit_width = |column: usize| match coding_of(column) {
+            ("bits", details) => Some(number(&details["bits"])),
+            ("code_bits", _) => Some(bits_of(strings_of(column).len().max(1) - 1)),
+            _ => None,
+        };
         let mut record = Bytes(record);
+        let all_bits: usize = self.0.iter().filter_map(|field| bit_width(field.0)).sum();
+        let mut bits = Bits(record.take(all_bits.div_ceil(8)), 0);
+        let last = self.0.iter().rposition(|field| bit_width(field.0).is_none());
         for (i, &(column, size)) in self.0.iter().enumerate() {
-            let (coding, details) = codings.get(column).map_or(("plain", &Value::Null), named);
-            let strings = book.get(column).map_or(&[][..], Vec::as_slice);
-            let code_size = (usize::BITS - strings.len().leading_zeros()).div_ceil(8) as usize;
-            let packed = match (coding, size) {
-                ("plain", Some(size)) => record.take(size),
-                ("narrow", _) => record.take(number(&details["width"])),
-                ("code", _) => record.take(code_size),
-                _ if i + 1 == self.0.len() => record.rest(),
+            let ((coding, details), strings) = (coding_of(column), strings_of(column));
+            let code_size = bits_of(strings.len()).div_ceil(8);
+            let field = bit_width(column).map(|width| bits.field(width).to_le_bytes());
+            let packed = match (coding, size, &field) {
+                (_, _, Some(field)) => field,
+                ("plain", Some(size), _) => record.take(size),
+                ("narrow", ..) => record.take(number(&details["width"])),
+                ("code", ..) => record.take(code_size),
+                _ if Some(i) == last => record.rest(),
                 _ => record.string(),
             };
             let is_null = !nulls.is_empty() && Bits(nulls, i).bit();
             cells[column] = (!is_null).then(|| match coding {
                 "plain" => packed.to_vec(),
-                "narrow" => {
+                "narrow" | "bits" => {
                     details["least"].as_u64().unwrap().wrapping_add(little(packed)).to_le_bytes()
                         [..size.unwrap()]
                         .to_vec()
                 }
+                "code_bits" => strings[little(packed) as usize].clone(),
+                "pieces" => from_pieces(packed, strings),
                 "symbols" => Bytes(packed)
                     .all(|bytes| match bytes.take(1)[0] {
                         255 => bytes.take(1).to_vec(),

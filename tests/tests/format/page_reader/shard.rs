@@ -45,7 +45,7 @@ impl Shard {
         let mut meta = Bytes(meta.strip_prefix(b"KEYSHIPS").unwrap());
         let header_size = little(meta.take(4)) as usize;
         let header: Value = serde_json::from_slice(meta.take(header_size)).unwrap();
-        assert_eq!(header["format"], 1);
+        assert_eq!(header["format"], if plan["compress_level"] == "max" { 2 } else { 1 });
         for name in ["rows", "keys", "data", "index", "offsets"] {
             assert_eq!(header[name], described[name]);
         }
