@@ -71,6 +71,24 @@ pub fn write_plain(out: &mut Vec<u8>, value: Value<'_>) -> Result<()> {
     Ok(())
 }
 
+/// Appends `cell` as [`write_plain`] would, if it is one of the commonest numbers. Making a
+/// [`Value`] of one costs as much as printing it.
+#[inline]
+pub fn write_common_number(out: &mut Vec<u8>, data_type: &DataType, cell: &[u8]) -> bool {
+    match (data_type, <[u8; 8]>::try_from(cell), <[u8; 4]>::try_from(cell)) {
+        (DataType::Int64, Ok(cell), _) => serialize(out, &i64::from_le_bytes(cell)),
+        (DataType::Int32, _, Ok(cell)) => serialize(out, &i32::from_le_bytes(cell)),
+        (DataType::Float64, Ok(cell), _) if f64::from_le_bytes(cell).is_finite() => {
+            serialize(out, &f64::from_le_bytes(cell));
+        }
+        (DataType::Float32, _, Ok(cell)) if f32::from_le_bytes(cell).is_finite() => {
+            serialize(out, &f32::from_le_bytes(cell));
+        }
+        _ => return false,
+    }
+    true
+}
+
 fn serialize<T: serde::Serialize + ?Sized>(out: &mut Vec<u8>, value: &T) {
     // Neither a `Vec` nor a scalar can fail.
     let _ = serde_json::to_writer(out, value);

@@ -11,7 +11,7 @@ mod number;
 mod parsing;
 
 pub use describe::{describe_key, describe_value, key_value};
-pub use json::{write_json, write_plain};
+pub use json::{write_common_number, write_json, write_plain};
 pub use names::{escaped, nearest, quoted};
 pub use number::split_sign;
 pub use parsing::{Cause, ParseError, parse, push, push_moment, push_nearest_half};

@@ -5,7 +5,8 @@
 
 use std::sync::Arc;
 
-use arrow_array::{ArrayRef, make_array};
+use arrow_array::types::{Float32Type, Float64Type, Int64Type};
+use arrow_array::{ArrayRef, ArrowPrimitiveType, PrimitiveArray, make_array};
 use arrow_buffer::{BooleanBufferBuilder, Buffer, MutableBuffer, NullBufferBuilder, OffsetBuffer};
 use arrow_data::ArrayData;
 use arrow_schema::{DataType as Arrow, FieldRef, IntervalUnit, TimeUnit as ArrowUnit};
@@ -210,8 +211,21 @@ impl ColumnBuilder {
         }
     }
 
-    pub(super) fn finish(self) -> Result<ArrayRef> {
-        self.into_data().map(make_array)
+    pub(super) fn finish(mut self) -> Result<ArrayRef> {
+        fn numbers<T: ArrowPrimitiveType>(
+            bytes: &mut MutableBuffer,
+            present: &mut NullBufferBuilder,
+        ) -> ArrayRef {
+            Arc::new(PrimitiveArray::<T>::new(std::mem::take(bytes).into(), present.finish()))
+        }
+        // The commonest columns skip `ArrayData`, whose checks cost as much as filling a short one.
+        let present = &mut self.present;
+        Ok(match (&self.arrow_type, &mut self.values) {
+            (Arrow::Float32, Values::Fixed { bytes, .. }) => numbers::<Float32Type>(bytes, present),
+            (Arrow::Float64, Values::Fixed { bytes, .. }) => numbers::<Float64Type>(bytes, present),
+            (Arrow::Int64, Values::Fixed { bytes, .. }) => numbers::<Int64Type>(bytes, present),
+            _ => make_array(self.into_data()?),
+        })
     }
 
     fn into_data(mut self) -> Result<ArrayData> {

@@ -2,7 +2,7 @@
 
 use keyship_artifacts::Result;
 use keyship_artifacts::schema::{Column, DataType};
-use keyship_artifacts::text::{write_json, write_plain};
+use keyship_artifacts::text::{write_common_number, write_json, write_plain};
 use keyship_artifacts::value::Value;
 
 use super::{ColumnHandle, ColumnRef, Row};
@@ -80,6 +80,7 @@ impl Row<'_> {
             match (data_type, cell) {
                 (DataType::Null, _) | (_, None) => return Ok(false),
                 (DataType::Text, Some(text)) => out.extend_from_slice(text),
+                (_, Some(cell)) if write_common_number(out, data_type, cell) => {}
                 _ => write_plain(out, Value::decode(data_type, cell)?)?,
             }
             Ok(true)

@@ -126,8 +126,12 @@ impl<'t> Finder<'t> {
             let rows = served.table.get_all(key)?;
             if rows.len() == 0 { Found::Nothing } else { Found::List(served, rows, key) }
         } else {
-            let batched = self.batches.get_mut(*held).and_then(|batch| batch.as_mut()?.next());
-            match batched.unwrap_or_else(|| served.table.get(key))? {
+            // No closure here: one is not inlined, and the row would pass through memory.
+            let row = match self.batches.get_mut(*held) {
+                Some(Some(batch)) => batch.next().unwrap_or(Ok(None)),
+                _ => served.table.get(key),
+            };
+            match row? {
                 Some(row) => Found::Row(served, served.whole(row, key)?),
                 None => Found::Nothing,
             }
