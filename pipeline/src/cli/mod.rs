@@ -20,7 +20,9 @@ mod watch;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::error::{ContextKind, ContextValue};
+use clap::{Arg, CommandFactory, Parser, Subcommand};
+use keyship_artifacts::text::nearest;
 use keyship_artifacts::{Error, ErrorKind, Result};
 
 use output::{Output, say};
@@ -119,11 +121,31 @@ pub fn run_command(arguments: Vec<std::ffi::OsString>) -> u8 {
     }));
     warnings::show();
     let arguments = config::with_config(&Cli::command(), arguments);
-    match arguments.and_then(|arguments| Cli::parse_from(arguments).command.run()) {
+    match arguments.and_then(|arguments| parse(&arguments).command.run()) {
         Ok(status) => status as u8,
         Err(_) if output::reader_has_left() => 0,
         Err(error) => report(&error),
     }
+}
+
+/// Exits if the arguments are wrong. clap's own suggestion takes `--kye` for `--type`, so a
+/// mistyped flag gets the one that a mistyped column or config key would get.
+fn parse(arguments: &[std::ffi::OsString]) -> Cli {
+    Cli::try_parse_from(arguments).unwrap_or_else(|mut error| {
+        let cli = Cli::command();
+        let command = arguments.get(1).and_then(|name| cli.find_subcommand(name));
+        let flags = command.into_iter().flat_map(|it| it.get_arguments().filter_map(Arg::get_long));
+        if error.kind() == clap::error::ErrorKind::UnknownArgument
+            && let Some(ContextValue::String(typed)) = error.get(ContextKind::InvalidArg)
+            && let Some(near) = typed.strip_prefix("--").and_then(|typed| nearest(typed, flags))
+        {
+            error.insert(ContextKind::SuggestedArg, ContextValue::String(format!("--{near}")));
+            // These two are worked out from clap's own suggestion, or from its having none.
+            error.remove(ContextKind::Usage);
+            error.remove(ContextKind::Suggested);
+        }
+        error.exit()
+    })
 }
 
 /// Prints `error`, and returns the exit status for it.

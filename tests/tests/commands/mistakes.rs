@@ -10,6 +10,22 @@ fn built() -> Sandbox {
 }
 
 #[test]
+fn a_mistyped_flag_suggests_the_one_that_was_meant() {
+    let sandbox = Sandbox::new();
+    for (line, meant) in [
+        ("build in.csv --kye id", "'--key'"),
+        ("build in.csv --kye=id", "'--key'"),
+        ("build in.csv --ot t", "'--to'"),
+        ("build in.csv --tpye id=int64", "'--type'"),
+        ("update t in.csv --op op", "'--op-column'"),
+        ("gc t --kepe 3", "'--keep'"),
+        ("serve t --redsi 1", "'--redis'"),
+    ] {
+        sandbox.run(line).exits(2).says(&[&format!("a similar argument exists: {meant}")]);
+    }
+}
+
+#[test]
 fn a_mistyped_url_or_a_tilde_makes_no_folder() {
     let sandbox = built();
     let before = sandbox.files("");
