@@ -35,8 +35,8 @@ def versions(
 ) -> list[Report]:
     """Lists a table's versions, oldest first. With `all`, also those that `gc` has collected."""
     all = _arguments.switch("all", all)
-    listed: list[Report] = json.loads(_location(table, settings).versions())
-    return [each for each in listed if all or each["state"] != "collected" or each is listed[-1]]
+    listed: list[Report] = json.loads(_location(table, settings).versions(all))
+    return listed
 
 
 @checks_keywords

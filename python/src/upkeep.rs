@@ -46,8 +46,8 @@ impl Location {
         self.report(py, move |table| keyship::describe(table, version))
     }
 
-    fn versions(&self, py: Python<'_>) -> PyResult<String> {
-        self.report(py, publish::versions)
+    fn versions(&self, py: Python<'_>, all: bool) -> PyResult<String> {
+        self.report(py, if all { publish::versions } else { publish::uncollected_versions })
     }
 
     /// An error lists each damaged file on a line of its own.

@@ -42,5 +42,5 @@ pub(crate) use publisher::{NewVersion, Outcome, PublishOptions, Publisher};
 pub(crate) use receipts::Receipt;
 pub use rollback::{ReleaseReport, RollbackOptions, RollbackReport, release, rollback};
 pub(crate) use ship::{StagedShard, Uploads};
-pub use versions::{VersionInfo, VersionState, versions};
-pub(crate) use versions::{format_time, uncollected_versions};
+pub(crate) use versions::format_time;
+pub use versions::{VersionInfo, VersionState, uncollected_versions, versions};

@@ -48,8 +48,12 @@ pub fn versions(table: &Location) -> Result<Vec<VersionInfo>> {
     block_on(describe(&table.0, table.0.versions()))
 }
 
-/// The newest version and those that gc has not collected, oldest first.
-pub(crate) fn uncollected_versions(table: &Location) -> Result<Vec<VersionInfo>> {
+/// The newest version and those that gc has not collected, oldest first, as `keyship versions`
+/// lists them. Its time does not grow with the number of those that were.
+///
+/// # Errors
+/// As [`versions`].
+pub fn uncollected_versions(table: &Location) -> Result<Vec<VersionInfo>> {
     let numbers = async { Ok(Uncollected::find(&table.0).await?.versions) };
     let mut versions = block_on(describe(&table.0, numbers))?;
     let newest = versions.last().map(|info| info.version);

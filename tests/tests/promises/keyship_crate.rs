@@ -156,6 +156,8 @@ fn updates_and_upkeep_keep_their_calls() -> Result<()> {
     assert!(report.shards_deleted > 0 && report.bytes_deleted > 0);
     assert_eq!((report.patches_deleted, report.dead_writers_cleared), (0_u64, 0_u64));
 
+    let left: Vec<VersionInfo> = publish::uncollected_versions(&table)?;
+    assert!(left.len() == 3 && left.iter().all(|info| info.state == VersionState::Available));
     let VerifyReport { versions, bytes, .. } = keyship::verify(&table, |error| panic!("{error}"))?;
     assert!(versions == 3 && bytes > 0);
     damage_byte(&sandbox.files("t/shards")[0], 0);
