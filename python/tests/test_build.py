@@ -320,7 +320,9 @@ def test_a_url_is_a_source(web):
 def test_the_highest_level_of_compression_and_half_floats_in_lists_are_keywords():
     vectors = np.random.default_rng(1).normal(size=(2000, 4)).astype("f4")
     names = [f"customers/northern-region/{nth % 50}/{nth}" for nth in range(2000)]
-    source = pa.table({"name": names, "vector": pa.FixedSizeListArray.from_arrays(vectors.ravel(), 4)})
+    source = pa.table(
+        {"name": names, "vector": pa.FixedSizeListArray.from_arrays(vectors.ravel(), 4)}
+    )
     report = keyship.build(
         source, key="name", to="small", compress_level="max", type={"vector": "list<float16>"}
     )
