@@ -46,7 +46,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
             let command =
                 |name| each_of(1, || process::run(keyship.command(name).arg(&path)).map(drop));
             table
-                .row(name(versions), Role::Ours)
+                .row(&name(versions), Role::Ours)
                 .lower(OPEN, opening * 1e6)
                 .lower(POLL, polling * 1e6)
                 .lower(VERSIONS, command("versions")? * 1e3)
@@ -64,7 +64,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
         );
     }
     report.add(table);
-    Ok(fs::remove_dir_all(folder)?)
+    Ok(())
 }
 
 /// The seconds that one of `calls` takes.
