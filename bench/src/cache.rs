@@ -58,6 +58,21 @@ pub fn files(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(found)
 }
 
+/// Copies a table. Shards never change, so they are linked and not copied.
+pub fn clone_table(from: &Path, to: &Path) -> Result<()> {
+    for file in files(from)? {
+        let name = file.strip_prefix(from)?;
+        let copy = to.join(name);
+        fs::create_dir_all(copy.parent().unwrap_or(to))?;
+        if name.starts_with(keyship_artifacts::paths::SHARDS) {
+            fs::hard_link(&file, copy)?;
+        } else {
+            fs::copy(&file, copy)?;
+        }
+    }
+    Ok(())
+}
+
 /// The size of all files under `folder`.
 pub fn bytes(folder: &Path) -> Result<u64> {
     files(folder)?.iter().map(|file| Ok(file.metadata()?.len())).sum()

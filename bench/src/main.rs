@@ -9,6 +9,7 @@ mod consumer;
 mod contender;
 mod hot;
 mod keyship;
+mod layered;
 mod machine;
 mod options;
 mod pages;

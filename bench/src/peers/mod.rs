@@ -24,7 +24,7 @@ use crate::report::{Report, Role};
 use crate::timing::Store;
 use crate::workloads::{Probes, Workload};
 use crate::{cache, pages};
-pub use table::Access;
+pub use table::{Access, open as open_table};
 
 type Opened = Result<Box<dyn Store>>;
 

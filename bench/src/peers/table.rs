@@ -25,7 +25,7 @@ pub enum Access {
     ByValue,
 }
 
-pub(super) fn open(workload: &Workload, folder: &Path, access: Access) -> Opened {
+pub fn open(workload: &Workload, folder: &Path, access: Access) -> Opened {
     let options = Table::options().huge_pages(access != Access::Paged);
     let table = options.tag_lines(access != Access::Trie).open(folder)?;
     let value = table.column("value")?;

@@ -160,7 +160,7 @@ fn publish(
     table: &Path,
 ) -> Result<process::Finished> {
     if way != Way::FirstBuild {
-        clone_table(base, table)?;
+        cache::clone_table(base, table)?;
     }
     let mut command = keyship.build(&Input::tsv(inputs.join("rows.tsv")), table);
     if way == Way::Update {
@@ -172,21 +172,6 @@ fn publish(
     }
     cache::settle(table)?;
     process::run(command.arg("--json"))
-}
-
-/// Shards never change, so they are linked and not copied.
-fn clone_table(from: &Path, to: &Path) -> Result<()> {
-    for file in cache::files(from)? {
-        let name = file.strip_prefix(from)?;
-        let copy = to.join(name);
-        fs::create_dir_all(copy.parent().unwrap_or(to))?;
-        if name.starts_with(keyship_artifacts::paths::SHARDS) {
-            fs::hard_link(&file, copy)?;
-        } else {
-            fs::copy(&file, copy)?;
-        }
-    }
-    Ok(())
 }
 
 fn check_changes(folder: &Path, inputs: &Path) -> Result<()> {
@@ -225,7 +210,7 @@ impl Versions<'_> {
         let (store, replica) = (folder.join("store"), folder.join("replica"));
         let sync = |version: &Path| {
             cache::clear(&store)?;
-            clone_table(version, &store)?;
+            cache::clone_table(version, &store)?;
             process::run(keyship.command("sync").arg(&store).arg(&replica).arg("--json"))
         };
         sync(self.old)?;

@@ -46,7 +46,7 @@ impl Workload {
         Ok(Input { path, flags: &[] })
     }
 
-    fn write_tsv(&self, path: &Path) -> Result<()> {
+    pub fn write_tsv(&self, path: &Path) -> Result<()> {
         let mut out = BufWriter::with_capacity(1 << 20, File::create(path)?);
         self.each(|key, value| {
             Ok([key, b"\t", value, b"\n"].iter().try_for_each(|part| out.write_all(part))?)

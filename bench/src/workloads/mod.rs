@@ -7,6 +7,7 @@ mod probes;
 
 use std::cell::OnceCell;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use anyhow::{Result, bail};
 
@@ -47,10 +48,26 @@ pub struct Record {
     pub value: Vec<u8>,
 }
 
+#[derive(Clone)]
 enum Source {
     /// Appends a row by its number. Numbers past the end give keys that are absent.
     Generated(fn(u64, &mut Record)),
-    Lines(contents::Lines),
+    Lines(Rc<contents::Lines>),
+    /// This many rows of another, once under each of ten prefixes.
+    Tenfold(Box<Source>, usize),
+}
+
+impl Source {
+    fn append(&self, number: usize, record: &mut Record) {
+        match self {
+            Self::Generated(row) => row(number as u64, record),
+            Self::Lines(lines) => lines.row(number, record),
+            Self::Tenfold(source, rows) => {
+                record.key.extend([b'0' + (number / rows % 10) as u8, b'/']);
+                source.append(number % rows + number / (10 * rows) * rows, record);
+            }
+        }
+    }
 }
 
 /// Rows with distinct keys. In keyship the columns are named `key` and `value`.
@@ -93,7 +110,13 @@ impl Workload {
             "contents" => {
                 let Some(file) = &options.contents else { return Ok(None) };
                 let lines = contents::Lines::load(file, options.size.divisor(), &work.join(name))?;
-                Self::new("contents", lines.count(), (Text, Text), Source::Lines(lines), work)
+                Self::new(
+                    "contents",
+                    lines.count(),
+                    (Text, Text),
+                    Source::Lines(lines.into()),
+                    work,
+                )
             }
             _ => bail!("there is no workload {name}"),
         }))
@@ -118,6 +141,18 @@ impl Workload {
     /// The first `rows` of urls, under another name.
     pub fn urls(name: &'static str, rows: usize, work: &Path) -> Self {
         Self::generated(name, rows, (Kind::Text, Kind::Text), generated::url, work)
+    }
+
+    /// Each row of a workload of text ten times, under the prefixes `0/` to `9/`.
+    pub fn tenfold(&self) -> Self {
+        let name = format!("{} × 10", self.name).leak();
+        let source = Source::Tenfold(Box::new(self.source.clone()), self.rows);
+        let tenfold = Self::new(name, 10 * self.rows, (self.key, self.value), source, &self.folder);
+        Self { folder: self.folder.join("tenfold"), ..tenfold }
+    }
+
+    pub fn is_tenfold(&self) -> bool {
+        matches!(self.source, Source::Tenfold(..))
     }
 
     /// Random keys of four lengths: about a million, or 128 MB, of each, over `divisor`.
@@ -168,10 +203,7 @@ impl Workload {
     pub fn row(&self, number: usize, record: &mut Record) {
         record.key.clear();
         record.value.clear();
-        match &self.source {
-            Source::Generated(row) => row(number as u64, record),
-            Source::Lines(lines) => lines.row(number, record),
-        }
+        self.source.append(number, record);
     }
 
     /// Gives `visit` the key and value of each of `numbers`.

@@ -58,6 +58,14 @@ impl Probes {
         Self { keys, entries, rows }
     }
 
+    /// The same keys, where `changed` gives the answers that differ, by the number of the row.
+    pub fn with_answers(mut self, mut changed: impl FnMut(usize) -> Option<u64>) -> Self {
+        for (&number, (.., answer)) in self.rows.iter().zip(&mut self.entries) {
+            *answer = changed(number).unwrap_or(*answer);
+        }
+        self
+    }
+
     pub fn count(&self) -> usize {
         self.entries.len()
     }
