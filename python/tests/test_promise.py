@@ -12,6 +12,7 @@ import pytest
 import keyship
 
 SIGNATURES = {
+    "compact": "table, *, progress=None",
     "build": "source=None, *, config=None, progress=None",
     "update": "table=None, source=None, *, follow=False, on_version=None, "
     "config=None, progress=None",
@@ -61,6 +62,7 @@ FIELDS = {
     "BuildOptions": JOB_KEYWORDS
     + "key to values on_duplicate shards index routing compress keyless also_by link",
     "UpdateOptions": JOB_KEYWORDS + "op_column sequence allow_late ignore_extra_columns interval",
+    "RunOptions": "workers memory temp_dir force repair no_patches hosts host_index",
     "ReplicaStatus": "version age newest_seen last_contact last_error bytes_downloaded",
 }
 BASES = {

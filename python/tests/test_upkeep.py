@@ -48,3 +48,18 @@ def test_gc_spares_a_version_while_it_is_open_or_in_grace():
     assert keyship.gc("users", keep=1, grace="1h")["versions_in_grace"] == [1]
     assert keyship.gc("users", keep=1, grace=0)["versions_collected"] == [1]
     assert [len(keyship.versions("users", all=all)) for all in (False, True)] == [1, 2]
+
+
+def test_a_layered_update_reads_as_a_plain_one_and_compacts_to_its_digest(users):
+    changes = user_rows(2, 103)[98:]
+    plain = keyship.update("users", changes)
+    expected = dict(keyship.open("users"))
+    keyship.rollback("users")
+    report = keyship.update("users", changes, layered=True)
+    assert (report["format"], report["overlay"]["rows"]) == (2, 5)
+    layered = keyship.open("users")
+    assert dict(layered) == expected and len(layered) == 103
+    assert layered.get_many([0, 99, 102, 103]) == [expected.get(key) for key in (0, 99, 102, 103)]
+    folded = keyship.compact("users", workers=1)
+    assert (folded["digest"], folded["overlay"]) == (plain["digest"], None)
+    assert not keyship.compact("users")["published"]

@@ -24,7 +24,7 @@ use crate::options::{CompactOptions, UpdateOptions};
 /// # Errors
 /// `FixCall` if there is no table that may be written; `Review` if it is held; `FetchAgain` if it is
 /// damaged; `Upgrade` if a newer release wrote it; `Retry` if the store, the disk or a host fails,
-/// or the job is cancelled.
+/// layered updates keep publishing first, or the job is cancelled.
 pub fn compact(options: &CompactOptions, monitor: &Monitor) -> Result<Report> {
     let Some(location) = options.table.as_deref().filter(|table| !table.is_empty()) else {
         return Err(Error::call(
@@ -34,7 +34,7 @@ pub fn compact(options: &CompactOptions, monitor: &Monitor) -> Result<Report> {
     let mut options = UpdateOptions { run: options.run.clone(), ..UpdateOptions::default() };
     // The rows stay the same, so whatever a gate would say of them has been overruled before.
     options.run.force = true;
-    let options = &options;
+    let (options, mut carryover) = (&options, Carryover::default());
     let attempt = |host: &HostContext, has_checked_store| {
         host.agree(
             |facts| {
@@ -50,7 +50,7 @@ pub fn compact(options: &CompactOptions, monitor: &Monitor) -> Result<Report> {
         let (files, applied, floor) = (None, &[], None);
         let attempt =
             UpdateAttempt { options, publisher, base, files, applied, floor, is_follower: false };
-        attempt.run(host, &mut Carryover::default()).map(Some)
+        attempt.run(host, &mut carryover).map(Some)
     };
     super::until_published(
         location,

@@ -1,8 +1,8 @@
 //! One attempt to apply changes to the newest version.
 
-use keyship_artifacts::Result;
 use keyship_artifacts::log::{PatchInfo, Reason};
 use keyship_artifacts::manifest::Manifest;
+use keyship_artifacts::{Error, Result};
 use keyship_store::Published;
 use keyship_store::folder::Access;
 
@@ -24,6 +24,9 @@ use crate::sort::Sorter;
 use crate::stored::StoredShard;
 use crate::version_reader::VersionReader;
 
+/// Each try at a fold writes the whole table, and a busy layered follower overtakes them all.
+const MOST_LOST_FOLDS: usize = 3;
+
 /// What an attempt is given.
 pub(super) struct UpdateAttempt<'a> {
     pub(super) options: &'a UpdateOptions,
@@ -39,9 +42,14 @@ pub(super) struct UpdateAttempt<'a> {
     pub(super) is_follower: bool,
 }
 
-/// What a follower keeps of the version that it published last, to start its next batch from.
+/// What one attempt leaves to the next.
 #[derive(Default)]
-pub(super) struct Carryover(Option<Loaded>);
+pub(super) struct Carryover {
+    /// Of the version that it published, which a follower's next batch starts from.
+    loaded: Option<Loaded>,
+    /// How often in a row a fold that could not be put off was overtaken by another writer.
+    lost_folds: usize,
+}
 
 /// What a job has loaded of a version.
 struct Loaded {
@@ -58,7 +66,7 @@ impl UpdateAttempt<'_> {
         }
         let memory = MemoryShares::new(host, self.options.layered);
         // Taken, since a job that fails leaves the ledger ahead of the table.
-        let loaded = self.load(host, memory, carryover.0.take())?;
+        let loaded = self.load(host, memory, carryover.loaded.take())?;
         let job = UpdateJob {
             splits: self.files.map(|files| Splits::new(&files.input, host)),
             merger: ShardMerger {
@@ -74,7 +82,16 @@ impl UpdateAttempt<'_> {
             let Loaded { version, links, ledger } = job.loaded;
             let ledger = ledger.filter(|_| committed.manifest.overlay.is_some());
             let version = version.moved_to(committed.manifest.clone());
-            carryover.0 = Some(Loaded { version, links, ledger });
+            *carryover =
+                Carryover { loaded: Some(Loaded { version, links, ledger }), lost_folds: 0 };
+        } else if job.given.base.manifest.overlay.is_some() && !job.given.options.layered {
+            carryover.lost_folds += 1;
+            if carryover.lost_folds == MOST_LOST_FOLDS {
+                return Err(Error::retry(format_args!(
+                    "{}: not published: layered updates keep publishing before the overlay is folded; pause them, and run again",
+                    job.given.publisher.store()
+                )));
+            }
         }
         Ok(committed)
     }

@@ -84,9 +84,10 @@ fn run(
     // Kept from one attempt to the next, since a stream can be read only once.
     let mut opened = None;
     let new_host = || new_host(&options.run, &options.changes, monitor);
+    let mut carryover = Carryover::default();
     until_published(location, monitor, new_host, |host, _| {
         agree_on_options(host, options, false)?;
-        attempt(options, location, host, &mut stream, &mut opened)
+        attempt(options, location, host, &mut stream, &mut opened, &mut carryover)
     })
 }
 
@@ -121,6 +122,7 @@ fn attempt(
     host: &HostContext,
     stream: &mut Option<BatchStream>,
     opened: &mut Option<(ChangeFiles, Vec<String>)>,
+    carryover: &mut Carryover,
 ) -> Result<Option<Committed>> {
     let Some((publisher, base)) = &begin(options, location, host, opened.is_some())? else {
         return Ok(None);
@@ -159,7 +161,7 @@ fn attempt(
         floor,
         is_follower: false,
     };
-    let committed = attempt.run(host, &mut Carryover::default())?;
+    let committed = attempt.run(host, carryover)?;
     files.input.late_notes().iter().for_each(|note| host.monitor.note(note));
     Ok(Some(committed))
 }

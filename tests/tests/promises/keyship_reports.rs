@@ -36,3 +36,23 @@ fn diff_describe_and_verify_keep_their_calls_and_their_json() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn layered_updates_and_compact_keep_their_calls() -> Result<()> {
+    use keyship::options::{CompactOptions, UpdateOptions};
+    use keyship::{Monitor, OverlayInfo};
+    let sandbox = Sandbox::new();
+    sandbox.write("in.csv", "k\na\n");
+    sandbox.run("build in.csv --key k --to t").ok();
+    let mut update = UpdateOptions::default();
+    (update.table, update.layered) = (Some(sandbox.path("t").display().to_string()), true);
+    update.changes = vec![sandbox.write("more.csv", "k\nb\n").display().to_string()];
+    let Info { format, overlay, bytes: all, .. } =
+        keyship::update(&update, &Monitor::default())?.table;
+    let OverlayInfo { rows, bytes, .. } = overlay.unwrap();
+    assert_eq!((format, rows, bytes), (2_u32, 1_u64, all.overlay));
+    let mut compact = CompactOptions::default();
+    (compact.table, compact.run) = (update.table, update.run);
+    assert_eq!(keyship::compact(&compact, &Monitor::default())?.table.format, 1);
+    Ok(())
+}

@@ -1,10 +1,14 @@
 //! What an overlay holds, when it is folded, and what is refused.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+
 use keyship_artifacts::paths;
 use keyship_reader::{ErrorKind, Remote, Table};
 use keyship_store::{Store, block_on};
 use keyship_tests::Sandbox;
 use keyship_tests::faults::{damage_byte, overwrite};
+use keyship_tests::s3::S3Server;
 use serde_json::{Value, json};
 
 use super::{layer, numbered_rows, values};
@@ -106,6 +110,30 @@ fn what_cannot_work_is_refused_before_any_work() {
     let (sandbox, _) = small_table("--keyless 16");
     sandbox.run("update t absent.csv --layered").fails(&["--keyless"]);
     sandbox.run("compact t").ok().says(&["has no overlay"]);
+}
+
+#[test]
+fn a_fold_that_layered_updates_keep_overtaking_gives_up_soon() {
+    let server = S3Server::start();
+    let [sandbox, rival] = [(); 2].map(|()| Sandbox::new().with_env(server.env()));
+    sandbox.write("all.csv", "id,v\na,0\n");
+    sandbox.run("build all.csv --key id --to s3://bucket/t").ok();
+    layer(&sandbox, "s3://bucket/t", "u,b,0");
+    // The rival publishes whenever the fold is about to, and then lets it go on.
+    let (overtaken, is_rivals_turn) = (Arc::new(AtomicU32::new(0)), AtomicBool::new(false));
+    let count = overtaken.clone();
+    server.on_request(move |request| {
+        let is_manifest = request.method == "PUT" && request.path.contains("/manifests/");
+        if is_manifest && !is_rivals_turn.swap(true, SeqCst) {
+            let row = format!("u,c,{}", count.fetch_add(1, SeqCst));
+            layer(&rival, "s3://bucket/t", &row);
+            is_rivals_turn.store(false, SeqCst);
+        }
+        None
+    });
+    sandbox.run("compact s3://bucket/t").fails(&["layered updates keep publishing", "pause them"]);
+    assert_eq!(overtaken.load(SeqCst), 3);
+    assert_eq!(values(&sandbox, "s3://bucket/t", "b c"), json!(["0", "2"]));
 }
 
 #[test]
