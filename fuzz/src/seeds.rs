@@ -65,6 +65,8 @@ impl Golden {
         parts.extend(
             manifest.indexes.iter().chain(&manifest.links).map(|it| self.parts(&it.manifest)),
         );
+        let overlay = manifest.overlay.iter().flat_map(|overlay| overlay.tables());
+        parts.extend(overlay.map(|table| self.parts(table)));
         parts.join(MARK)
     }
 }
@@ -125,7 +127,10 @@ pub(crate) fn patches() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for [old, new] in golden().array_windows() {
         for patch in &new.entry.patches {
-            let shard = old.manifest.shards.iter().find(|it| it.id() == patch.from).unwrap();
+            // Those of an overlay are no different.
+            let Some(shard) = old.manifest.shards.iter().find(|it| it.id() == patch.from) else {
+                continue;
+            };
             let file = fs::read(new.root.join(paths::patch(patch.from, patch.to))).unwrap();
             let (header, frame) = file.split_at(Header::BYTES);
             let edits = zstd::decode_all(frame).unwrap();

@@ -20,7 +20,7 @@ fn write(root: &Path, name: &str, bytes: &[u8]) {
     fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(path, bytes)).unwrap();
 }
 
-/// Takes the codebook, the shards and then the attached tables of `manifest`, and stores them.
+/// Takes the codebook, the shards, the attached tables and then the overlay of `manifest`, and stores them.
 fn store(root: &Path, manifest: &mut Manifest, sections: &mut Sections<'_>) -> Option<()> {
     let codebook = sections.codebook(&mut manifest.plan);
     if let Some(info) = &manifest.plan.codebook {
@@ -34,7 +34,9 @@ fn store(root: &Path, manifest: &mut Manifest, sections: &mut Sections<'_>) -> O
         *listed = info;
     }
     let mut attached = manifest.indexes.iter_mut().chain(&mut manifest.links);
-    attached.try_for_each(|table| store(root, &mut table.manifest, sections))
+    attached.try_for_each(|table| store(root, &mut table.manifest, sections))?;
+    let mut overlay = manifest.overlay.iter_mut().flat_map(|it| [&mut it.rows, &mut it.deleted]);
+    overlay.try_for_each(|table| store(root, table, sections))
 }
 
 fn read_row(table: &Table, row: &Row<'_>) {
@@ -87,5 +89,6 @@ pub(crate) fn table(bytes: &[u8]) -> Option<()> {
     for shard in 0..table.shard_count() {
         table.scan_shard(shard).flatten().take(SAMPLE).for_each(|row| read_row(&table, &row));
     }
+    black_box(table.scan_keys(table.key_count() / 2).take(SAMPLE).count());
     table.warm().ok()
 }

@@ -9,6 +9,7 @@ use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
+use keyship_artifacts::hash::scale;
 use keyship_artifacts::manifest::{Manifest, Plan, ShardInfo};
 use keyship_artifacts::shard::{Entry, Overlaid, OverlayShard, Shard, TableCodec};
 use keyship_artifacts::{Digest, KeyHash, Result, varint};
@@ -19,7 +20,9 @@ use keyship_store::{Store, block_on};
 use crate::stored::{StoredShard, load_codec};
 
 /// A lookup maps the pages around it too, and they count as the process's memory until released.
+/// That is after this many lookups, once they have also passed this much of the shard.
 const RESIDENT_LOOKUPS: usize = 64;
+const RESIDENT_BYTES: u64 = 4 << 20;
 
 /// What is loaded once, by whichever thread asks first.
 type Loaded<T> = Mutex<HashMap<Digest, Arc<OnceLock<Result<Arc<T>>>>>>;
@@ -123,13 +126,28 @@ impl VersionReader {
         if self.store.local_dir().is_none() && !keys.is_empty() {
             return block_on(self.ranged()?.values_of(keys));
         }
-        let routed = keys.iter().map(|&key| (self.route(KeyHash::of(key), key), key));
-        let (routed, mut all): (Vec<_>, _) = (routed.collect(), Vec::with_capacity(keys.len()));
-        for keys in routed.chunk_by(|a, b| a.0 == b.0).flat_map(|it| it.chunks(RESIDENT_LOOKUPS)) {
-            let stored = self.shard(&self.manifest, keys[0].0, Access::Paged)?;
-            for &(_, key) in keys {
-                let entry = stored.shard.get(KeyHash::of(key), key)?;
-                all.push(entry.map_or(Ok(Vec::new()), |it| values_of(&stored.shard, key, &it))?);
+        // In the order in which they are stored, so that neighbours share their pages.
+        let place = |(nth, key): (usize, &&[u8])| {
+            let hash = KeyHash::of(key);
+            (self.route(hash, key), hash, nth)
+        };
+        let mut places: Vec<_> = keys.iter().enumerate().map(place).collect();
+        places.sort_unstable();
+        let mut all = vec![Vec::new(); keys.len()];
+        for places in places.chunk_by(|a, b| a.0 == b.0) {
+            let stored = self.shard(&self.manifest, places[0].0, Access::Paged)?;
+            let bytes = self.manifest.shards[places[0].0 as usize].bytes();
+            let mut released = (0, 0);
+            for (count, &(_, hash, nth)) in places.iter().enumerate() {
+                let position = scale(hash.0, bytes);
+                if count >= released.0 + RESIDENT_LOOKUPS && position >= released.1 + RESIDENT_BYTES
+                {
+                    stored.release();
+                    released = (count, position);
+                }
+                if let Some(entry) = stored.shard.get(hash, keys[nth])? {
+                    all[nth] = values_of(&stored.shard, keys[nth], &entry)?;
+                }
             }
             stored.release();
         }

@@ -78,7 +78,7 @@ fn serves(replica: &Replica, nth: usize) -> Result<bool> {
 }
 
 pub fn freshness(bench: &Bench, report: &mut Report) -> Result<()> {
-    let files = bench.size.pick(4, 40, 300);
+    let files = bench.size.pick(4, 40, 200);
     let note = format!(
         "{files} files of 1,000 changes are renamed into a followed folder, one every {} ms, \
          whether or not the last is served. A `Replica` in another process is asked for a row of \

@@ -252,21 +252,30 @@ fn look_up_every_key(
 
 /// What each of the shards in `subset` comes to with the overlay's changes.
 fn count_through_overlay(version: &VersionReader, subset: &Subset) -> Result<Vec<ShardCounts>> {
+    const KEYS_AT_ONCE: usize = 4096;
     let mut counts: Vec<_> = version.manifest.shards.iter().map(ShardCounts::of).collect();
+    // Each key comes with its shard, and the number of its rows in the overlay.
+    let mut count = |changed: &mut Vec<(Vec<u8>, u32, u64)>| {
+        let in_base = version.base_values(&Vec::from_iter(changed.iter().map(|it| &it.0[..])))?;
+        for ((_, number, new), old) in changed.drain(..).zip(in_base) {
+            let (shard, old) = (&mut counts[number as usize], records_in(&old).count() as u64);
+            shard.rows = shard.rows.wrapping_add(new).wrapping_sub(old);
+            shard.keys = shard.keys.wrapping_add(new.min(1)).wrapping_sub(old.min(1));
+            shard.changed += 1;
+        }
+        Ok(())
+    };
+    let mut changed = Vec::new();
     for number in 0..version.overlay_shard_count() {
         let Some(stored) = version.overlay_shard(number)? else { continue };
         stored.both().for_each(|hash, key, overlaid| {
             let under = version.route(hash, key);
             if subset.contains(under) {
-                let old = records_in(&version.base_values(&[key])?.concat()).count() as u64;
-                let new = records_in(&stored.values(key, overlaid)?).count() as u64;
-                let shard = &mut counts[under as usize];
-                shard.rows = shard.rows.wrapping_add(new).wrapping_sub(old);
-                shard.keys = shard.keys.wrapping_add(new.min(1)).wrapping_sub(old.min(1));
-                shard.changed += 1;
+                let rows = records_in(&stored.values(key, overlaid)?).count() as u64;
+                changed.push((key.to_vec(), under, rows));
             }
-            Ok(())
+            if changed.len() < KEYS_AT_ONCE { Ok(()) } else { count(&mut changed) }
         })?;
     }
-    Ok(counts)
+    count(&mut changed).map(|()| counts)
 }

@@ -64,7 +64,11 @@ impl UpdateAttempt<'_> {
         if let Some(files) = self.files {
             budget::divide_for_update(host, &files.input, &self.base.manifest)?;
         }
-        let memory = MemoryShares::new(host, self.options.layered);
+        let mut memory = MemoryShares::new(host, self.options.layered);
+        if let Some(files) = self.files.filter(|_| self.options.layered) {
+            let carried = self.base.manifest.overlay.as_ref().map_or(0, |overlay| overlay.bytes());
+            memory = memory.fitted_to(files.input.bytes().saturating_add(carried / 2));
+        }
         // Taken, since a job that fails leaves the ledger ahead of the table.
         let loaded = self.load(host, memory, carryover.loaded.take())?;
         let job = UpdateJob {

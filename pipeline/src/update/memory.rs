@@ -3,6 +3,11 @@
 use super::net::LARGEST_EPOCH_BYTES;
 use crate::dataflow::HostContext;
 
+/// A sorter clears a huge page for each shard if its budget allows, which takes longer than all the
+/// rest of a small update. So it gets no more than this, and this many times its rows as stored.
+const LEAST_FITTED_BYTES: u64 = 2 << 20;
+const MOST_GROWTH: u64 = 8;
+
 /// Bytes for each worker.
 #[derive(Clone, Copy)]
 pub(super) struct MemoryShares {
@@ -26,5 +31,12 @@ impl MemoryShares {
         let (edits, waiting_keys, ledger) = (4 * part, part, 6 * part);
         let changes = all - epoch - edits - waiting_keys - ledger;
         Self { epoch, changes, edits, waiting_keys, ledger }
+    }
+
+    /// The same for changes that take `bytes` where they are stored. If they grow more than is
+    /// usual, they spill.
+    pub(super) fn fitted_to(self, bytes: u64) -> Self {
+        let enough = bytes.saturating_mul(MOST_GROWTH).saturating_add(LEAST_FITTED_BYTES);
+        Self { changes: (self.changes as u64).min(enough) as usize, ..self }
     }
 }

@@ -1,5 +1,4 @@
 //! A [`Remote`](crate::Remote)'s lookups, in records: how a writer reads a table in a bucket.
-#![expect(clippy::missing_errors_doc, reason = "only the pipeline sees it")]
 
 use keyship_artifacts::manifest::Manifest;
 use keyship_artifacts::{Result, varint};

@@ -164,10 +164,15 @@ impl Shared {
         let mut wait = if is_empty() { Duration::ZERO } else { jittered(interval) };
         while !poller.loader.uplink.is_stopped() {
             if self.last_poll.load().elapsed() >= wait {
+                let (before, started) = (self.serving.entry(), Instant::now());
                 // The error is in the status and in the log.
                 self.poll().ok();
                 wait =
                     jittered(if is_empty() { interval.min(SLOWEST_FIRST_LOAD) } else { interval });
+                // More may have been published while a version was loaded.
+                if self.serving.entry() != before {
+                    wait = wait.saturating_sub(started.elapsed());
+                }
             }
             let patience = if poller.follower().tidy() { pause } else { Duration::MAX };
             let until_poll = wait.saturating_sub(self.last_poll.load().elapsed());

@@ -205,16 +205,21 @@ fn every_golden_patch_still_makes_its_shard() {
     let mut applied = 0;
     for recipe in recipes() {
         let root = recipe.path();
-        let open = |version| {
+        // The table, or the half of its overlay, that has the shard `id`.
+        let open = |version, id| {
             let digest = entry(&root, version).manifest;
             let bytes = fs::read(root.join(paths::manifest(digest))).unwrap();
-            let Manifest { plan, shards, .. } = Manifest::decode(&bytes, digest, &"").unwrap();
+            let manifest = Manifest::decode(&bytes, digest, &"").unwrap();
+            let mut overlay = manifest.overlay.iter().flat_map(|overlay| overlay.tables());
+            let half = overlay.find(|table| table.shards.iter().any(|shard| shard.id() == id));
+            let Manifest { plan, shards, .. } = half.unwrap_or(&manifest).clone();
             let codebook = plan.codebook.as_ref().map(|info| root.join(paths::shard(info.id())));
             (load_codec(plan, codebook.as_deref()).unwrap(), shards)
         };
         for version in 2..=recipe.versions.len() as u64 {
             for info in entry(&root, version).patches {
-                let ((old_codec, shards), (codec, _)) = (open(version - 1), open(version));
+                let ((old_codec, shards), (codec, _)) =
+                    (open(version - 1, info.from), open(version, info.to));
                 let (number, old) =
                     (0..).zip(&shards).find(|(_, it)| it.id() == info.from).unwrap();
                 let folder = root.join(paths::shard(info.from));

@@ -15,6 +15,7 @@ fn check_rows(recipe: &Recipe, root: &Path) {
     assert_eq!(log.len(), recipe.versions.len(), "{}", recipe.name);
     for (entry, step) in log.iter().zip(&recipe.versions) {
         let table = Table::open(root, &entry["manifest"]);
+        table.check_counts();
         let json =
             |rows: Vec<_>| recipe.stored(&Vec::from_iter(rows.iter().map(|row| table.json(row))));
         assert_eq!(
@@ -58,10 +59,14 @@ fn golden_patches_mean_what_the_page_says() {
             let [old, new] = [0, 1].map(|nth| Table::open(&root, &pair[nth]["manifest"]));
             for patch in pair[1]["patches"].as_array().into_iter().flatten() {
                 let [from, to] = ["from", "to"].map(|end| patch[end].as_str().unwrap());
-                let mut shards = new.manifest["shards"].as_array().unwrap().iter();
-                let number = shards.position(|shard| shard["meta"]["digest"] == to).unwrap();
+                let mut tables = old.patched_tables().zip(new.patched_tables());
+                let found = tables.find_map(|(old, new)| {
+                    let mut shards = new.manifest["shards"].as_array().unwrap().iter();
+                    Some((old, new, shards.position(|shard| shard["meta"]["digest"] == to)?))
+                });
+                let (old, new, number) = found.unwrap();
                 let file = fs::read(root.join(format!("patches/{from}-{to}"))).unwrap();
-                kinds.extend(old.check_patch(&new, number, &file));
+                kinds.extend(old.check_patch(new, number, &file));
             }
         }
     }
@@ -85,6 +90,7 @@ fn note_choices(table: &Table, seen: &mut BTreeSet<String>) {
         ("keyless", !plan["keyless"].is_null()),
         ("also-by", !manifest["indexes"].is_null()),
         ("link", !manifest["links"].is_null()),
+        ("overlay", !manifest["overlay"].is_null()),
     ];
     for shard in &table.shards {
         let (header, layout) = (&shard.header, &shard.header["layout"]);
@@ -146,7 +152,7 @@ fn the_golden_tables_have_every_coding_and_option() {
         ("entry ", "routing|patches|sequence"),
         (
             "",
-            "composite key|learned routing|keyless|also-by|link|empty shard|nulls|overflow|wide line",
+            "composite key|learned routing|keyless|also-by|link|overlay|empty shard|nulls|overflow|wide line",
         ),
     ];
     let wanted =

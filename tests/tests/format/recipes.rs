@@ -51,6 +51,26 @@ impl Recipe {
         self.step(&line, rows.clone(), rows)
     }
 
+    /// A layered update that deletes the keys of `deleted`, and sets those of `set`.
+    fn layer(self, deleted: &[Value], set: &[Value]) -> Self {
+        let mut rows = self.versions.last().unwrap().rows.clone();
+        let has_key_of =
+            |row: &Value, other: &Value| self.key.iter().all(|&it| row[it] == other[it]);
+        rows.retain(|row| !deleted.iter().chain(set).any(|change| has_key_of(row, change)));
+        rows.extend_from_slice(set);
+        let with_op = |(row, op): (&Value, &str)| {
+            let mut change = row.clone();
+            change["op"] = json!(op);
+            change
+        };
+        let changes = deleted.iter().map(|row| (row, "d")).chain(set.iter().map(|row| (row, "u")));
+        self.step(
+            "update TABLE in.jsonl --op-column op --layered",
+            changes.map(with_op).collect(),
+            rows,
+        )
+    }
+
     fn parquet(mut self, name: &str) -> Self {
         let [rows, printed] = ["plain", "printed"].map(|form| {
             let text = fs::read_to_string(golden(&format!("inputs/{name}.{form}.jsonl"))).unwrap();
@@ -78,7 +98,9 @@ impl Recipe {
     }
 
     pub(crate) fn path(&self) -> PathBuf {
-        let format = if self.flag("--compress-level") == ["max"] { "format-2" } else { "format-1" };
+        let is_layered = self.versions.iter().any(|step| step.line.contains("--layered"));
+        let is_packed = self.flag("--compress-level") == ["max"];
+        let format = if is_layered || is_packed { "format-2" } else { "format-1" };
         golden(format).join(self.name)
     }
 
@@ -216,6 +238,22 @@ fn history() -> Recipe {
         .step("release TABLE", vec![], first)
 }
 
+/// Two overlays, the second reached by patches, and then their fold.
+fn layered() -> Recipe {
+    let people = |numbers: std::ops::Range<u64>| Vec::from_iter(numbers.map(person));
+    let moved = |i| {
+        let mut row = person(i);
+        row["team"] = json!("legal");
+        row
+    };
+    let recipe = Recipe::new("layered", "email", "--compress --shards 2 --also-by team")
+        .build(people(0..150))
+        .layer(&people(0..30), &[people(150..190), Vec::from_iter((30..40).map(moved))].concat())
+        .layer(&[person(40), person(150)], &[person(0), person(30), moved(151)]);
+    let rows = recipe.versions[2].rows.clone();
+    recipe.step("compact TABLE", vec![], rows)
+}
+
 /// Every golden table. One that links to another comes after it.
 pub(crate) fn recipes() -> Vec<Recipe> {
     let new = Recipe::new;
@@ -284,6 +322,10 @@ pub(crate) fn recipes() -> Vec<Recipe> {
         )
         .build((0..60).map(order)),
         history(),
+        layered(),
+        new("layered-lists", "shop,day", "--on-duplicate list --index sparse --link buyer=people")
+            .build((0..30).chain(0..9).map(order))
+            .layer(&[order(1), order(20)], &[order(2), order(40), order(40)]),
         new("max-members", "email", "--compress-level max --shards 2 --routing full")
             .build((0..400).map(member))
             .build((0..400).map(member).chain([new_member])),

@@ -82,12 +82,14 @@ pub(super) type Transition = (KeyId, KeyState, RowsDigest);
 pub(super) type Movement = (u32, (isize, isize, isize));
 
 /// The dataflow's thread, which ends when this is dropped. Workers last for one batch only.
-pub(in crate::update) struct Ledger(mpsc::Sender<Box<dyn FnOnce(&mut Dataflow) + Send>>);
+pub(in crate::update) struct Ledger(mpsc::Sender<Request>);
+
+type Request = Box<dyn FnOnce(&mut Dataflow) + Send>;
 
 impl Ledger {
     /// An empty ledger that takes about `bytes` at most.
     pub(in crate::update) fn new(bytes: usize) -> Result<Self> {
-        let (requests, received) = mpsc::channel::<Box<dyn FnOnce(&mut Dataflow) + Send>>();
+        let (requests, received) = mpsc::channel::<Request>();
         let serve = move || {
             let mut dataflow = Dataflow::new(bytes / BYTES_A_RECORD);
             received.into_iter().for_each(|request| request(&mut dataflow));

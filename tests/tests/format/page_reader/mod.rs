@@ -9,6 +9,7 @@ mod offsets;
 mod records;
 mod shard;
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use serde_json::Value;
@@ -42,6 +43,8 @@ pub(crate) struct Table {
     codebook: Vec<Vec<Vec<u8>>>,
     indexes: Vec<(usize, Table)>,
     links: Vec<(usize, Table)>,
+    /// The keys that were set, and those that were deleted.
+    overlay: Option<Box<[Table; 2]>>,
 }
 
 impl Table {
@@ -78,6 +81,10 @@ impl Table {
                 .map_or(vec![], |it| records::codebook(&shard::file(root, it, "meta"))),
             indexes: attached("indexes"),
             links: attached("links"),
+            overlay: manifest.get("overlay").map(|overlay| {
+                assert_eq!(manifest["format"], 2);
+                Box::new(["rows", "deleted"].map(|name| Self::of(root, overlay[name].clone())))
+            }),
             manifest,
         }
     }
@@ -133,6 +140,52 @@ impl Table {
             cells[column] = Some(cell(&self.columns()[column]["type"], part));
         }
         let record = self.key.write(&cells);
+        self.overlaid(&record).unwrap_or_else(|| self.in_shards(record))
+    }
+
+    /// The rows that the overlay has for a key record, unless it leaves that key to the base.
+    fn overlaid(&self, record: &[u8]) -> Option<Vec<Cells>> {
+        let [set, deleted] =
+            self.overlay.as_ref()?.each_ref().map(|it| it.in_shards(record.into()));
+        assert!(set.is_empty() || deleted.is_empty());
+        (set.len() + deleted.len() > 0).then_some(set)
+    }
+
+    /// Those of the base's `rows` that still stand, and what `find` finds in the overlay's.
+    fn through_overlay(
+        &self,
+        mut rows: Vec<Cells>,
+        find: impl Fn(&Self) -> Vec<Cells>,
+    ) -> Vec<Cells> {
+        if let Some([set, _]) = self.overlay.as_deref() {
+            rows.retain(|row| self.overlaid(&self.key.write(row)).is_none());
+            rows.extend(find(set));
+        }
+        rows
+    }
+
+    /// Checks the counts that the manifest states for each shard under an overlay.
+    pub(crate) fn check_counts(&self) {
+        let Some([set, deleted]) = self.overlay.as_deref() else { return };
+        let records =
+            |table: &Self| Vec::from_iter(table.scan().iter().map(|it| table.key.write(it)));
+        let (rows, changed) = (records(self), [records(set), records(deleted)].concat());
+        for (shard, counts) in
+            self.shards.iter().zip(self.manifest["overlay"]["counts"].as_array().unwrap())
+        {
+            let is_own = |record: &&Vec<u8>| std::ptr::eq(self.route(record), shard);
+            let keys = |all: &[Vec<u8>]| BTreeSet::from_iter(all.iter().filter(is_own)).len();
+            let counted = [rows.iter().filter(is_own).count(), keys(&rows), keys(&changed)];
+            assert_eq!(counted, ["rows", "keys", "changed"].map(|name| number(&counts[name])));
+        }
+    }
+
+    /// Itself, and the two tables of its overlay: all that patches are written for.
+    pub(crate) fn patched_tables(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(self.overlay.iter().flat_map(|both| both.iter()))
+    }
+
+    fn in_shards(&self, record: Vec<u8>) -> Vec<Cells> {
         let shard = self.route(&record);
         let mut blocks = shard.candidates(xxh3_64(&record));
         let Some(bits) = self.manifest["plan"]["keyless"].as_u64() else {
@@ -158,7 +211,8 @@ impl Table {
     }
 
     pub(crate) fn scan(&self) -> Vec<Cells> {
-        self.shards.iter().flat_map(|shard| self.entries(shard)).flatten().collect()
+        let rows = self.shards.iter().flat_map(|shard| self.entries(shard)).flatten();
+        self.through_overlay(rows.collect(), Self::scan)
     }
 
     fn at(&self, place: usize) -> Vec<Cells> {
@@ -172,8 +226,9 @@ impl Table {
             self.indexes.iter().find(|it| self.columns()[it.0]["name"] == name).unwrap();
         let places = index.get(std::slice::from_ref(sought)).into_iter().flatten().flatten();
         let rows = places.flat_map(|place| self.at(little(&place) as usize));
-        let sought = Some(cell(&self.columns()[*column]["type"], sought));
-        rows.filter(|row| row[*column] == sought).collect()
+        let cell = Some(cell(&self.columns()[*column]["type"], sought));
+        let rows = rows.filter(|row| row[*column] == cell).collect();
+        self.through_overlay(rows, |set| set.get_by(name, sought))
     }
 
     /// A row as a JSON object, with keys in place of links.

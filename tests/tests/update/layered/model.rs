@@ -99,7 +99,8 @@ impl World {
         match self.place {
             Place::TwoHosts => {
                 let runs = Hosts::new(&self.sandbox, 2).run(&format!("{line} --workers 1 --json"));
-                runs.iter().map(|run| run.ok().json()).last().unwrap()
+                runs[1].ok();
+                runs[0].ok().json()
             }
             _ => self.sandbox.run(&format!("{line} --memory 1MiB --workers 2 --json")).ok().json(),
         }
@@ -139,7 +140,8 @@ impl World {
                     _ => (format!("compact {table}"), before),
                 };
                 let folded = self.job(&line);
-                assert_eq!((&folded["format"], &folded["overlay"]), (&json!(1), &Value::Null));
+                assert_eq!(folded["overlay"], Value::Null);
+                assert!(folded["format"] == 1 || self.layout.contains("max"));
                 assert_eq!(self.build(&rows)["digest"], folded["digest"]);
                 rows
             }
@@ -271,11 +273,12 @@ fn check(seed: u64, layout: &'static str, place: Place, rounds: usize) {
     assert!(layered_versions >= 8 * rounds);
 }
 
-const LAYOUTS: [(&str, Place); 5] = [
+const LAYOUTS: [(&str, Place); 6] = [
     ("--shards 3", Place::Folder),
     ("--shards 2 --compress --also-by word --link tag=tags", Place::Folder),
     ("--shards 2 --on-duplicate list --index sparse --also-by word", Place::Bucket),
     ("--shards 3 --on-duplicate list --compress", Place::TwoHosts),
+    ("--shards 2 --compress-level max --also-by word", Place::Folder),
     // So many that the overlay has two.
     ("--shards 128", Place::Folder),
 ];
