@@ -24,7 +24,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', value_parser = OneOf::new(workloads::NAMES))]
     pub workloads: Vec<String>,
     /// Measure only these: keyship, keyship-synced, keyship-trie, keyship-compact,
-    /// keyship-sparse, tinycdb, sparkey, lmdb, sqlite,
+    /// keyship-sparse, keyship-tenfold, tinycdb, sparkey, lmdb, sqlite,
     /// rocksdb, rocksdb-snappy, hashmap, ptr_hash, floor, duckdb, copy, zstd, rsync.
     #[arg(long, value_delimiter = ',')]
     pub peers: Vec<String>,

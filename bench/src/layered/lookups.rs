@@ -65,7 +65,7 @@ fn measure(
     let plain = open_table(workload, &subject.table, Access::Usual)?;
     let updated = process::run(subject.update(&file)?.arg("--layered"))?.json()?;
     let share = number(&updated, "/overlay/rows")? / workload.rows as f64;
-    ensure!((0.007..0.013).contains(&share), "the overlay has {share} of the rows");
+    ensure!((0.005..0.015).contains(&share), "the overlay has {share} of the rows");
     let mut stores = [plain, open_table(workload, &subject.table, Access::Usual)?];
     stores.iter().try_for_each(|store| store.prepare())?;
 

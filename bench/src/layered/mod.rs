@@ -25,11 +25,13 @@ use crate::workloads::{Input, Kind, Record, Workload, mix};
 /// Each workload of text that is selected, followed by the same at ten times its size.
 fn workloads(bench: &Bench, report: &mut Report) -> Result<Vec<Workload>> {
     let mut all = bench.real_workloads(report)?;
-    all.retain(|workload| workload.key == Kind::Text && bench.options.wants_peer("keyship"));
-    Ok(all
-        .into_iter()
-        .flat_map(|workload| [workload.tenfold(), workload].into_iter().rev())
-        .collect())
+    all.retain(|workload| workload.key == Kind::Text);
+    let wanted = ["keyship", "keyship-tenfold"].map(|name| bench.options.wants_peer(name));
+    let both = all.into_iter().flat_map(|workload| {
+        let tenfold = workload.tenfold();
+        [workload, tenfold].into_iter().zip(wanted)
+    });
+    Ok(both.filter_map(|(workload, is_wanted)| is_wanted.then_some(workload)).collect())
 }
 
 /// Builds the table of `workload` into `folder`, and returns the seconds that this took.

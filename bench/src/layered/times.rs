@@ -29,7 +29,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
             AtMost(5.0),
         );
     }
-    for [small, large] in workloads.as_chunks().0 {
+    for [small, large] in workloads.array_windows().filter(|[_, large]| large.is_tenfold()) {
         let what =
             format!("{}: `update --layered` on a fresh base, time at 10× over 1×", small.name);
         report.target(what, table.ratio(large.name, small.name, FRESH), AtMost(2.0));
