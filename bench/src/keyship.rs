@@ -72,6 +72,13 @@ pub fn number(json: &Value, pointer: &str) -> Result<f64> {
     json.pointer(pointer).and_then(Value::as_f64).with_context(|| format!("no {pointer} in {json}"))
 }
 
+/// The seconds that a job's report gives for the stages of these `names`.
+pub fn stage_seconds(report: &Value, names: &[&str]) -> f64 {
+    let stages = report["stages"].as_array().into_iter().flatten();
+    let named = stages.filter(|stage| names.iter().any(|&name| stage["stage"] == name));
+    named.filter_map(|stage| stage["seconds"].as_f64()).sum()
+}
+
 fn compile() -> Result<PathBuf> {
     let output = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()))
         .args(["build", "--release", "--bin", "keyship"])

@@ -14,6 +14,8 @@ use crate::parallel;
 
 /// Each spot in text costs one small read.
 const TEXT_SPOTS: u64 = 256;
+/// Passing a spot from one thread to another takes longer than reading it.
+const TEXT_SPOTS_AT_A_TIME: usize = 16;
 const TINY_SPOTS: u64 = 2048;
 const TINY_SPLIT: u128 = 16 << 10;
 /// Each spot in Parquet costs a page and a dictionary of every column.
@@ -51,21 +53,28 @@ impl Sampler<'_> {
         let (rows, bytes) = (rows.div_ceil(spots.len().max(1)), SAMPLE_BYTES / spots.len().max(1));
         let mut wanted = vec![false; self.request.columns.len()];
         columns.iter().for_each(|&column| wanted[column] = true);
+        let is_columnar = self.files.iter().any(|file| matches!(file.extent(), Extent::Rows(1..)));
+        let reader = |spot: &Spot| spot.first().map_or(0, |(split, _)| self.readers[*split]);
+        let by_host = spots.chunk_by(|a, b| reader(a) == reader(b));
+        let together = if is_columnar { 1 } else { TEXT_SPOTS_AT_A_TIME };
+        let jobs = Vec::from_iter(by_host.flat_map(|spots| spots.chunks(together)));
         let read = |at: usize| {
             let mut blocks = Vec::new();
             let mut keep = |block: &Block| blocks.push(PackedBlock::of(block, &wanted));
-            match self.read(&spots[at], columns, rows, bytes, &mut keep) {
-                Err(error) if error.kind() != ErrorKind::FixInput => Err(error),
-                _ => Ok(blocks),
+            for spot in jobs[at] {
+                match self.read(spot, columns, rows, bytes, &mut keep) {
+                    Err(error) if error.kind() != ErrorKind::FixInput => return Err(error),
+                    _ => {}
+                }
             }
+            Ok(blocks)
         };
         let threads = parallel::threads(self.files.iter().any(InputFile::is_remote));
         // A Parquet reader is too large to have many of.
-        let is_columnar = self.files.iter().any(|file| matches!(file.extent(), Extent::Rows(1..)));
         let at_once = self.request.room.map_or(2, |room| room.readers.min(2));
         let threads = threads.min(if is_columnar { at_once } else { threads });
-        let reader = |spot: &Spot| spot.first().map_or(0, |(split, _)| self.readers[*split]);
-        let (readers, mut block) = (Vec::from_iter(spots.iter().map(reader)), Block::default());
+        let readers = Vec::from_iter(jobs.iter().map(|spots| reader(&spots[0])));
+        let mut block = Block::default();
         self.division.in_order(threads, &readers, read, |_, blocks| {
             blocks.into_iter().try_for_each(|packed| {
                 packed

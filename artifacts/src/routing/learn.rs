@@ -27,8 +27,8 @@ pub fn sample_size(shard_count: u32, rows: u64) -> usize {
     }
     // At 2,048 keys a shard, chance moves a shard's share by about 2%, so a real 10% shows.
     let ample = (u64::from(shard_count.min(64)) * 2048).max(8192);
-    // Half as many again as the proof takes, which is twice the root of 40 times what is needed.
-    let least = 3 * (40 * VALUES_PER_SHARD as u64 * u64::from(shard_count)).isqrt();
+    // An eighth more than the proof takes, which is twice the root of 40 times what is needed.
+    let least = (40 * VALUES_PER_SHARD as u64 * u64::from(shard_count)).isqrt() * 9 / 4;
     let affordable = if rows <= FEW_ROWS { ample } else { rows / ROWS_PER_SAMPLED_KEY };
     affordable.max(least).min(ample) as usize
 }

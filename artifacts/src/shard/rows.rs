@@ -30,7 +30,8 @@ pub trait SortedRows {
         )
     }
 
-    /// What they have in common, if that is known without a pass. It may cover some more rows.
+    /// What they have in common, if that is known without a pass. It may cover some more rows, and
+    /// may leave out those of an earlier shard.
     fn summary(&self) -> Option<RowSummary> {
         None
     }
@@ -59,14 +60,6 @@ impl RowSummary {
     pub(super) fn has_nulls(&self) -> bool {
         self.has_nulls
     }
-
-    pub(super) fn keys_vary(&self) -> bool {
-        self.key_sizes.one_size().is_none()
-    }
-
-    pub(super) fn values_vary(&self) -> bool {
-        self.body_sizes.one_size().is_none()
-    }
 }
 
 /// The least and the greatest of some sizes.
@@ -83,6 +76,10 @@ impl Sizes {
     #[inline(always)]
     fn observe(&mut self, bytes: &[u8]) {
         *self = Self(self.0.min(bytes.len()), self.1.max(bytes.len()));
+    }
+
+    pub(super) fn has_other_than(self, size: u32) -> bool {
+        self.0 < size as usize || self.1 > size as usize
     }
 
     pub(super) fn one_size(self) -> Option<u32> {

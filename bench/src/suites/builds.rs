@@ -9,13 +9,13 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 
 use crate::bench::Bench;
+use crate::cache;
 use crate::keyship::number;
 use crate::process::{self, Finished};
-use crate::report::Bound::{AtLeast, AtMost};
+use crate::report::Bound::AtMost;
 use crate::report::markdown::count;
 use crate::report::{Report, Role, Table};
 use crate::workloads::{Kind, Workload};
-use crate::{cache, machine};
 
 pub const SECONDS: &str = "seconds";
 const PEAK: &str = "peak memory, MB";
@@ -51,14 +51,9 @@ fn beside_peers(bench: &Bench, report: &mut Report, workload: &Workload) -> Resu
     let input = workload.input()?.path;
     let wants = |name| bench.options.wants_peer(name);
     let mut builders = Vec::new();
-    // On two cores the default is two workers.
-    let two_workers = if machine::cores() == 2 { "keyship" } else { "keyship, 2 workers" };
     if wants("keyship") {
         builders.push(keyship("keyship", bench, workload, &[]));
         builders.push(keyship("keyship, 1 worker", bench, workload, &["--workers", "1"]));
-        if two_workers != "keyship" {
-            builders.push(keyship(two_workers, bench, workload, &["--workers", "2"]));
-        }
     }
     if wants("tinycdb") && report.has("cdb -c", "cdb", &["-h"], "`apt-get install tinycdb`") {
         let records = cdb_records(workload)?;
@@ -96,8 +91,6 @@ fn beside_peers(bench: &Bench, report: &mut Report, workload: &Workload) -> Resu
     );
     report.target(format!("{name}: build, time over DuckDB's"), over("duckdb"), AtMost(0.6));
     report.aim(format!("{name}: build, time over a copy's"), over("copy"), AtMost(2.0));
-    let speed_up = table.ratio("keyship, 1 worker", two_workers, SECONDS);
-    report.target(format!("{name}: two workers, times as fast as one"), speed_up, AtLeast(1.7));
     table.chart(SECONDS);
     report.add(table);
     Ok(())

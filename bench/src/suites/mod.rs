@@ -16,8 +16,10 @@
 mod builds;
 mod cold;
 mod compression;
+mod cores;
 mod delta;
 mod history;
+mod huge;
 mod huge_pages;
 pub mod lookups;
 mod routing;
@@ -27,6 +29,7 @@ mod tag_lines;
 mod take;
 mod trie;
 mod updates;
+mod wide;
 
 use anyhow::Result;
 
@@ -49,6 +52,9 @@ pub const ALL: &[Suite] = &[
     Suite { name: "compression", title: "Levels of compression", run: compression::lookups },
     Suite { name: "compression-builds", title: "Compressed builds", run: compression::builds },
     Suite { name: "builds", title: "Builds", run: builds::run },
+    Suite { name: "cores", title: "A second core", run: cores::run },
+    Suite { name: "wide", title: "Wide tables", run: wide::run },
+    Suite { name: "huge", title: "Half a billion rows", run: huge::run },
     Suite { name: "delta", title: "Builds from Delta Lake", run: delta::run },
     Suite { name: "updates", title: "Updates and patches", run: updates::run },
     Suite { name: "history", title: "A long history", run: history::run },

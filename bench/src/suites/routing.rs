@@ -2,6 +2,7 @@
 //! as evenly as the whole key does, in less time.
 
 use std::hint::black_box;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -10,8 +11,9 @@ use keyship_artifacts::routing::{self, Routing};
 
 use super::lookups::GET;
 use crate::bench::Bench;
-use crate::keyship::number;
+use crate::keyship::{number, stage_seconds};
 use crate::peers::Peer;
+use crate::report::Bound::AtMost;
 use crate::report::{Report, Role, Table};
 use crate::timing::Pattern;
 use crate::workloads::{Probes, Workload};
@@ -20,6 +22,8 @@ use crate::{cache, contender, process};
 const SHARDS: u32 = 64;
 /// The keys that are routed alone fit in the second-level cache.
 const CACHED_BYTES: usize = 256 << 10;
+const CACHED_KEYS: usize = 128;
+const BUILD: &str = "build, ms";
 
 pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let lengths = Workload::by_key_length(bench.size.divisor(), &bench.folder());
@@ -157,7 +161,10 @@ fn end_to_end(
     let flags = |kind| ["--shards", &shards, "--routing", kind];
     let row = |kind| format!("{}, {kind}", workload.name);
     cache::read(&input.path)?;
-    for kind in (0..bench.long_rounds()).flat_map(|_| kinds) {
+    let probes = Probes::of(workload, 0..CACHED_KEYS);
+    let cached = (0..CACHED_KEYS).map(|position| str::from_utf8(probes.at(position).key));
+    let cached = cached.collect::<Result<Vec<_>, _>>()?;
+    for kind in (0..bench.rounds()).flat_map(|_| kinds) {
         let folder = bench.scratch("routed")?;
         cache::settle(&folder)?;
         let finished =
@@ -170,12 +177,16 @@ fn end_to_end(
         table
             .ours(&row(kind))
             .plain("was learned", f64::from(info["routing"]["kind"] == "learned"))
-            .lower("build, ms", finished.seconds * 1e3)
+            .lower(BUILD, finished.seconds * 1e3)
+            .plain("of them planning", stage_seconds(&info, &["plan"]) * 1e3)
+            .lower("shard_of, ns", time_shard_of(&folder, &cached, bench.size.slice() / 10)?)
             .plain(
                 "largest shard over the mean",
                 largest * shards.len() as f64 / workload.rows as f64,
             );
     }
+    let cost = table.ratio(&row("learned"), &row("full"), BUILD);
+    report.target(format!("{} keys: build, learned over full", workload.name), cost, AtMost(1.03));
     let hits = Probes::hits(workload, 1 << workload.rows.ilog2());
     let peers = kinds.map(|kind| Peer::keyship(kind, &flags(kind)));
     let mut contenders = contender::gather(bench, report, workload, &peers, &hits);
@@ -186,4 +197,17 @@ fn end_to_end(
         Ok(())
     });
     Ok(())
+}
+
+/// Nanoseconds for `Table::shard_of`, by which a client finds the partial replica that has a key.
+fn time_shard_of(folder: &Path, keys: &[&str], time: Duration) -> Result<f64> {
+    let table = keyship_reader::Table::open(folder)?;
+    let (start, mut routed) = (Instant::now(), 0);
+    while routed == 0 || start.elapsed() < time {
+        for &key in black_box(keys) {
+            black_box(table.shard_of(key)?);
+        }
+        routed += keys.len();
+    }
+    Ok(start.elapsed().as_nanos() as f64 / routed as f64)
 }

@@ -7,6 +7,7 @@ use keyship_artifacts::row::RowShape;
 use keyship_artifacts::{Error, Result};
 use keyship_input::{Block, Input};
 
+use super::handover::Handover;
 use super::links::Link;
 use crate::Monitor;
 use crate::dataflow::{HostContext, Outbox};
@@ -21,6 +22,8 @@ pub(crate) struct Splits {
     taken: AtomicUsize,
     /// How many workers have come to read.
     readers: AtomicUsize,
+    /// If a part is too large for the workers to end together.
+    handover: Option<Handover>,
 }
 
 /// The `nth` of `count` equal parts of a split.
@@ -37,17 +40,21 @@ impl Splits {
         let share = input.own_splits();
         let bytes =
             share.iter().map(|&split| input.split_bytes(split)).fold(0, u64::saturating_add);
-        let readers = host.resources.workers.min(input.most_readers());
-        let (mut parts, mut left) = (Vec::new(), bytes);
+        let workers = host.resources.workers;
+        let (mut parts, mut left, mut handover) = (Vec::new(), bytes, None);
         for split in share {
             let size = input.split_bytes(split);
-            let wanted = (size as f64 * readers as f64 / left.max(size) as f64).round() as u64;
-            let count = wanted.min(size / LEAST_PART_BYTES).min(input.most_parts(split)).max(1);
+            let wanted = (size as f64 * workers as f64 / left.max(size) as f64).round() as u64;
+            let wanted = wanted.min(size / LEAST_PART_BYTES).max(1);
+            let count = wanted.min(input.most_parts(split)).min(input.most_readers() as u64);
+            if count < wanted {
+                handover = Some(Handover::default());
+            }
             let bytes = |nth| size / count + u64::from(nth < size % count);
             parts.extend((0..count).map(|nth| SplitPart { split, nth, count, bytes: bytes(nth) }));
             left = left.saturating_sub(size);
         }
-        Self { parts, bytes, taken: AtomicUsize::new(0), readers: AtomicUsize::new(0) }
+        Self { parts, bytes, taken: AtomicUsize::new(0), readers: AtomicUsize::new(0), handover }
     }
 
     pub(crate) fn bytes(&self) -> u64 {
@@ -60,13 +67,31 @@ impl Splits {
         self.readers.store(0, Relaxed);
     }
 
-    /// Visits the blocks of splits until none is left, unless there is no memory for one more
-    /// reader. A block may be empty.
+    /// Visits this worker's share of the blocks. A block may be empty.
     pub(crate) fn for_each_block(
         &self,
         input: &Input,
         monitor: &Monitor,
         mut visit: impl FnMut(&Block) -> Result<()>,
+    ) -> Result<()> {
+        let Some(handover) = &self.handover else {
+            return self.read(input, monitor, |block| visit(block));
+        };
+        handover.while_reading(|| {
+            self.read(input, monitor, |block| match handover.offer(block) {
+                true => visit(&Block::default()),
+                false => visit(block),
+            })
+        })?;
+        handover.help(visit)
+    }
+
+    /// Reads parts until none is left, unless there is no memory for one more reader.
+    fn read(
+        &self,
+        input: &Input,
+        monitor: &Monitor,
+        mut visit: impl FnMut(&mut Block) -> Result<()>,
     ) -> Result<()> {
         if self.readers.fetch_add(1, Relaxed) >= input.most_readers() {
             return Ok(());
@@ -75,7 +100,7 @@ impl Splits {
         while let Some(part) = self.parts.get(self.taken.fetch_add(1, Relaxed)) {
             let (mut reader, mut reported) = (input.read(part.split, part.nth, part.count)?, 0);
             while reader.next(&mut block)? {
-                visit(&block)?;
+                visit(&mut block)?;
                 let done = ((part.bytes as f64 * reader.share_done()) as u64).min(part.bytes);
                 monitor.advance(done - std::mem::replace(&mut reported, done));
             }

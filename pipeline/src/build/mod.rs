@@ -9,6 +9,7 @@ pub(crate) mod budget;
 mod codebook;
 mod dedupe;
 pub(crate) mod encode;
+mod handover;
 mod indexes;
 pub(crate) mod links;
 mod plan;

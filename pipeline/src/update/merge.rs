@@ -6,7 +6,7 @@ use std::io::Write;
 use keyship_artifacts::log::PatchInfo;
 use keyship_artifacts::manifest::ShardInfo;
 use keyship_artifacts::patch::{Amendment, Cursor, EditWriter};
-use keyship_artifacts::shard::{Entry, RowSink, SortedRow, SortedRows, VisitRows};
+use keyship_artifacts::shard::{Entry, RowSink, RowSummary, SortedRow, SortedRows, VisitRows};
 use keyship_artifacts::{KeyHash, Result};
 use keyship_store::folder::MappedShard;
 
@@ -83,6 +83,20 @@ impl<C: SortedChanges> SortedRows for MergedRows<'_, C> {
             self.patch = self.patch.take().or(patch);
         }
         Ok(())
+    }
+
+    /// That of the rows that are set.
+    fn summary(&self) -> Option<RowSummary> {
+        let null_bytes = self.old.shard.directory().codec().shape.value.null_bytes;
+        let mut summary = RowSummary::default();
+        let observed = self.changes.for_each(|NetChange { key, value, .. }| {
+            if let Some((nulls, body)) = value.and_then(|value| value.split_at_checked(null_bytes))
+            {
+                summary.observe(key, nulls, body);
+            }
+            Ok(true)
+        });
+        observed.ok().map(|_| summary)
     }
 }
 

@@ -57,7 +57,7 @@ impl RemoteShards {
     pub(super) fn shard_of(&self, want: Wanted<'_>) -> u32 {
         let plan = &self.schema.codec.plan;
         match want {
-            Wanted::Key(key) => plan.routing.shard(key, KeyHash::of(key), plan.shard_count),
+            Wanted::Key(key) => plan.routing.shard_of(key, plan.shard_count),
             Wanted::Place(place) => plan.split_place(place).0,
         }
     }

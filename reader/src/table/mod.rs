@@ -18,7 +18,7 @@ use std::time::SystemTime;
 
 use keyship_artifacts::manifest::Totals;
 use keyship_artifacts::schema::Column;
-use keyship_artifacts::{KeyHash, Quick, Result};
+use keyship_artifacts::{Quick, Result};
 use keyship_store::folder::{Access, LockedVersion};
 
 pub use batch::GetMany;
@@ -273,7 +273,7 @@ impl Table {
     /// [`FixCall`](crate::ErrorKind::FixCall) for a key of another kind.
     pub fn shard_of(&self, key: impl Key) -> Result<Option<u32>> {
         let shards = self.shards();
-        shards.key.with(&key, |key| Ok(Some(shards.route(key, KeyHash::of(key)))))
+        shards.key.with(&key, |key| Ok(Some(shards.route_alone(key))))
     }
 
     /// Whether the table is meant to be in memory: it is not sparse, and was not opened without

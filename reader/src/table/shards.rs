@@ -107,6 +107,11 @@ impl Shards {
         self.routing.shard(key, hash, self.slots.len() as u32)
     }
 
+    /// The same where no lookup follows, so that a long key need not be hashed whole.
+    pub(super) fn route_alone(&self, key: &[u8]) -> u32 {
+        self.routing.shard_of(key, self.slots.len() as u32)
+    }
+
     #[inline(always)]
     pub(super) fn shard(&self, number: u32) -> Result<&Shard> {
         match self.slots[number as usize].get() {

@@ -13,6 +13,7 @@ use arrow_array::*;
 use keyship::Monitor;
 use keyship::options::BuildOptions;
 use keyship_reader::Table;
+use keyship_tests::s3::S3Server;
 use keyship_tests::{Run, Sandbox};
 use parquet::arrow::ArrowWriter;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
@@ -162,12 +163,14 @@ fn what_cannot_fit_is_refused_with_a_size_that_does() {
 
 #[test]
 fn one_row_group_is_read_by_every_worker_and_its_progress_moves() {
-    let (sandbox, rows) = (Sandbox::new(), 40_000);
+    let (server, rows) = (S3Server::start(), 40_000);
+    let sandbox = Sandbox::new().with_env(server.env());
     let lists = (0..rows).map(|row| (row % 7 > 0).then(|| vec![Some(row as i32); row % 4]));
     let lists: ArrayRef = Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(lists));
     let mut columns = blobs(rows, 1, 700);
     columns.push(("list".into(), lists));
-    write_parquet(&sandbox, columns, MIB / 16);
+    write_parquet(&sandbox, columns.clone(), MIB / 16);
+    write_arrow(&sandbox, columns);
 
     let (mut options, monitor) = (BuildOptions::default(), Monitor::default());
     options.input = vec![sandbox.path("in.parquet").display().to_string()];
@@ -197,6 +200,18 @@ fn one_row_group_is_read_by_every_worker_and_its_progress_moves() {
     assert_eq!(readers, 3);
     let digest = &Run::from(child.wait_with_output().unwrap()).ok().json()["digest"];
     assert_eq!(*digest, report.table.digest.to_string());
+
+    // These have one reader, which hands blocks to the other workers.
+    let file = fs::read(sandbox.path("in.parquet")).unwrap();
+    server.put("in.parquet", &file);
+    for (table, input) in [("remote", server.url("in.parquet")), ("batch", "in.arrow".into())] {
+        let line = format!("build {input} --key id --to {table} --workers 3 --shards 1 --json");
+        assert_eq!(sandbox.run(&line).ok().json()["digest"], *digest);
+    }
+    let fetched: u64 = server.take_requests().iter().map(|request| request.bytes_out).sum();
+    assert!(fetched < 2 * file.len() as u64, "{fetched} of {} bytes", file.len());
+    let misfit = "build in.arrow --key id --type list=int8 --to failed --workers 3";
+    sandbox.run(misfit).fails(&["in.arrow", "\"list\""]);
 }
 
 /// The bytes that `line` writes to files. A shell's count includes the children that it waited for.
@@ -222,10 +237,12 @@ fn one_odd_row_among_many_does_not_have_the_shard_written_twice() {
             bytes_written(&sandbox, &format!("build in.csv --key k --type n=int64 --to t{nth}"));
         assert!((110 * ROWS..150 * ROWS).contains(&written), "{odd}: {written}");
     }
-    // Neither when it is changed elsewhere, nor when it is packed.
-    sandbox.write("change.csv", format!("k,n,v\n{}", row(ROWS)));
-    let written = bytes_written(&sandbox, "update t0 change.csv");
-    assert!((110 * ROWS..150 * ROWS).contains(&written), "{written}");
+    // Neither when an update keeps a null or brings one, nor when it is packed.
+    for (table, change) in [("t0", row(ROWS)), ("t1", format!("{padding}999998,,abc\n"))] {
+        sandbox.write("change.csv", format!("k,n,v\n{change}"));
+        let written = bytes_written(&sandbox, &format!("update {table} change.csv"));
+        assert!((110 * ROWS..150 * ROWS).contains(&written), "{table}: {written}");
+    }
     let mut rng = fastrand::Rng::with_seed(1);
     let mut numbers =
         |_| format!("{},{}\n", rng.i64(..), [(); 9].map(|()| rng.f64().to_string()).join(","));

@@ -180,6 +180,28 @@ fn a_stream_larger_than_memory_is_let_go_as_it_passes() {
 }
 
 #[test]
+fn a_large_batch_is_let_go_before_the_next_is_asked_for() {
+    let page = |nth: i64| {
+        let id = Int64Array::from_iter_values(nth * 2000..nth * 2000 + 2000);
+        let cells = BinaryArray::from_iter_values(std::iter::repeat_n([7; 1000], 2000));
+        batch([("id", Arc::new(id)), ("page", Arc::new(cells))])
+    };
+    let (sandbox, mut last) = (Sandbox::new(), None::<std::sync::Weak<dyn Array>>);
+    let batches = (0..4).map(move |nth| {
+        if last.as_ref().is_some_and(|last| last.strong_count() > 0) {
+            return Err(ArrowError::MemoryError("two are held".into()));
+        }
+        let next = page(nth);
+        last = Some(Arc::downgrade(next.column(1)));
+        Ok(next)
+    });
+    let mut options = options(&sandbox, "t");
+    options.run.memory = Some(4 * LITTLE_MEMORY);
+    let report = build(RecordBatchIterator::new(batches, page(0).schema()), &options).unwrap();
+    assert_eq!(report.table.rows, 8000);
+}
+
+#[test]
 fn a_stream_that_fails_or_lies_publishes_nothing() {
     let good = batch([("id", ids(3))]);
     let other = batch([("id", Arc::new(Float64Array::from(vec![1.0])))]);

@@ -33,10 +33,12 @@ pub(super) fn guess_layout(codec: &TableCodec, rows: &mut impl SortedRows) -> Re
         encoder.store(SortedRow { hash: KeyHash(0), key, value, repeats_key: false })?;
     }
     let mut layout = encoder.observed();
-    if let Some(summary) = rows.summary().filter(|_| codec.codebook().is_none()) {
+    if let Some(summary) = codec.codebook().is_none().then(|| rows.summary()).flatten() {
         layout.has_nulls |= summary.has_nulls();
-        layout.key_bytes.take_if(|_| codec.plan.keyless.is_none() && summary.keys_vary());
-        layout.value_bytes.take_if(|_| summary.values_vary());
+        layout.key_bytes.take_if(|size| {
+            codec.plan.keyless.is_none() && summary.key_sizes.has_other_than(*size)
+        });
+        layout.value_bytes.take_if(|size| summary.body_sizes.has_other_than(*size));
     }
     if let Some(earlier) = earlier.into_inner() {
         layout.has_nulls |= earlier.has_nulls;
