@@ -34,6 +34,9 @@ impl Shard {
     #[inline(always)]
     pub fn get_on(&self, cpu: impl Cpu, hash: KeyHash, key: &[u8]) -> Result<Option<Entry<'_>>> {
         let mut probe = Probe::default();
+        if self.tag_lines().is_some() {
+            self.prefetch_page_of(hash);
+        }
         if !self.locate_by_tag(hash, &mut probe) {
             probe.blocks = self.blocks_by_tag(hash).unwrap_or_else(
                 #[inline(always)]
@@ -58,8 +61,7 @@ impl Shard {
     pub fn get_quickly(&self, cpu: AnyCpu, hash: KeyHash, key: &[u8]) -> Quick<PlainRow<'_>> {
         let span = match self.tag_lines() {
             Some(lines) if lines.have_spans() => {
-                // Too rough to hit the row, but it walks the page tables while the line loads.
-                prefetch(&self.data, scale(hash.0, self.data.len() as u64));
+                self.prefetch_page_of(hash);
                 lines.find(hash).map(|found| found.span)
             }
             Some(_) => Quick::Unsure,
@@ -95,6 +97,12 @@ impl Shard {
             #[inline(always)]
             |rank| self.directory.offsets.span(cpu, rank),
         )
+    }
+
+    /// Too rough to hit the row, but it walks the page tables while the tag line loads.
+    #[inline(always)]
+    fn prefetch_page_of(&self, hash: KeyHash) {
+        prefetch(&self.data, scale(hash.0, self.data.len() as u64));
     }
 
     /// The guess is too rough to hit a line, but this walks the page tables for it.

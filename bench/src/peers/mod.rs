@@ -57,16 +57,11 @@ struct Files {
 /// What stands beside keyship on `workload`: those that are selected and installed.
 pub fn lineup(bench: &Bench, report: &mut Report, workload: &Workload) -> Vec<Peer> {
     let is_named = !bench.options.peers.is_empty();
-    lineup_of(bench, report, workload, |peer| is_named || is_usual(peer, workload.name, bench.size))
+    lineup_of(bench, report, |peer| is_named || is_usual(peer, workload.name, bench.size))
 }
 
 /// Those that are `wanted`, selected and installed.
-pub fn lineup_of(
-    bench: &Bench,
-    report: &mut Report,
-    workload: &Workload,
-    wanted: impl Fn(&str) -> bool,
-) -> Vec<Peer> {
+pub fn lineup_of(bench: &Bench, report: &mut Report, wanted: impl Fn(&str) -> bool) -> Vec<Peer> {
     let peer = |name, form| Peer { name, role: Role::Peer, form };
     let mut all = vec![
         Peer::keyship("keyship", &[]),

@@ -28,7 +28,7 @@ pub fn lookups(bench: &Bench, report: &mut Report) -> Result<()> {
 
 fn beside_peers(bench: &Bench, report: &mut Report, workload: &Workload) -> Result<()> {
     let name = workload.name;
-    let peers = lineup(bench, report, workload, &LEVELS, &["tinycdb", ROCKSDBS[0], ROCKSDBS[1]]);
+    let peers = lineup(bench, report, &LEVELS, &["tinycdb", ROCKSDBS[0], ROCKSDBS[1]]);
     let input = workload.input()?.path.metadata()?.len() as f64;
     let note = format!("The input takes {:.0} MB.", input / 1e6);
     let mut table = Table::new(format!("{name}: levels of compression"), note);

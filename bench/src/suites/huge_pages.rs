@@ -30,7 +30,7 @@ fn measure(
     huge: bool,
 ) -> Result<()> {
     let wanted = |name: &str| CLOSEST.contains(&name) || !bench.options.peers.is_empty();
-    let peers = peers::lineup_of(bench, report, workload, wanted);
+    let peers = peers::lineup_of(bench, report, wanted);
     let mut contenders = contender::gather(bench, report, workload, &peers, hits);
     let size = if huge { "huge" } else { "small" };
     let mut table = Table::new(format!("{}: {size} pages for all", workload.name), "");

@@ -30,7 +30,6 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
 pub fn lineup(
     bench: &Bench,
     report: &mut Report,
-    workload: &Workload,
     variants: &[(&'static str, &[&str])],
     named: &[&str],
 ) -> Vec<Peer> {
@@ -43,7 +42,7 @@ pub fn lineup(
         };
         Peer::keyship(name, flags).through(name, access)
     });
-    let theirs = peers::lineup_of(bench, report, workload, |name| named.contains(&name));
+    let theirs = peers::lineup_of(bench, report, |name| named.contains(&name));
     ours.chain(theirs).collect()
 }
 
@@ -101,7 +100,7 @@ fn compression(bench: &Bench, report: &mut Report) -> Result<()> {
         (keyless, &["--compress", "--keyless", "16"]),
         ("keyship", &[]),
     ];
-    let peers = lineup(bench, report, &workload, &variants, &["tinycdb", "rocksdb-snappy"]);
+    let peers = lineup(bench, report, &variants, &["tinycdb", "rocksdb-snappy"]);
     let input = workload.input()?.path.metadata()?.len() as f64;
     let mut table =
         Table::new("contents: compressed", format!("The input takes {:.0} MB.", input / 1e6));
@@ -138,7 +137,7 @@ fn indeed(bench: &Bench, report: &mut Report) -> Result<()> {
 
     let mut tables = Vec::new();
     for (workload, variants) in [(forward, forward_variants), (reverse, reverse_variants)] {
-        let mut peers = lineup(bench, report, workload, variants, &POSTS_PEERS);
+        let mut peers = lineup(bench, report, variants, &POSTS_PEERS);
         let mut table = Table::new(format!("{}: the post's options", workload.name), "");
         let others_shards = (workload.name == reverse.name).then_some(&*target);
         weigh(bench, report, &mut table, workload, &peers, others_shards);
@@ -189,7 +188,7 @@ fn indeed(bench: &Bench, report: &mut Report) -> Result<()> {
 /// Adds the peers' sizes with items as 16-digit strings, as the post gave them to its peers.
 fn as_text(bench: &Bench, report: &mut Report, table: &mut Table, packed: &Workload) {
     let workload = packed.with_items_as_text(packed.rows / 50);
-    for peer in lineup(bench, report, &workload, &[], &POSTS_PEERS) {
+    for peer in lineup(bench, report, &[], &POSTS_PEERS) {
         report.attempt(&format!("{}, {}", workload.name, peer.name), |_| {
             let Some(folder) = peer.files(bench, &workload)? else { return Ok(()) };
             let bytes = cache::bytes(&folder)? as f64 / workload.rows as f64;
@@ -202,13 +201,7 @@ fn as_text(bench: &Bench, report: &mut Report, table: &mut Table, packed: &Workl
 fn second_index(bench: &Bench, report: &mut Report) -> Result<()> {
     let Some(workload) = bench.workload("ids", report)? else { return Ok(()) };
     let indexed = "--also-by value";
-    let peers = lineup(
-        bench,
-        report,
-        &workload,
-        &[("keyship", &[]), (indexed, &["--also-by", "value"])],
-        &[],
-    );
+    let peers = lineup(bench, report, &[("keyship", &[]), (indexed, &["--also-by", "value"])], &[]);
     let mut table = Table::new(
         "ids: a second index",
         "The values are unique. The second row is looked up by them.",

@@ -4,6 +4,8 @@
 //! candidate, beside the known pieces, and those that would save the most are kept. So long pieces
 //! grow from short ones, and a piece goes once longer ones have taken its uses.
 
+use std::cmp::Ordering;
+
 use super::matcher::Matcher;
 use super::parse::{Token, parse};
 use super::{FIRST_LEARNED, LONGEST_PIECE, MOST_CODES, Pieces};
@@ -105,7 +107,7 @@ impl TextSample<'_> {
             let uses = piece.uses.saturating_sub(1) as f64 + 0.1;
             uses * scale * codes_saved as f64 * CODE_BYTES - f64::from(piece.length + 1)
         };
-        let mut candidates: Vec<(f64, Piece)> = Vec::new();
+        let mut candidates: Vec<Candidate> = Vec::new();
         for (piece, &uses) in
             known.iter().zip(&uses[FIRST_LEARNED..]).filter(|(_, uses)| **uses > 0)
         {
@@ -123,18 +125,29 @@ impl TextSample<'_> {
             let (first, second) = (piece_of((run[0] >> 32) as u32), piece_of(run[0] as u32));
             let joined = first.join(&second, run.len() as u32);
             candidates.extend(joined.map(|piece| (saving(&piece, 1), piece)));
+            if candidates.len() >= most + most / 2 {
+                keep_best(&mut candidates, most);
+            }
         }
-        drop(pairs);
-        candidates.retain(|(saving, _)| *saving > 0.0);
-        let best_first = |a: &(f64, Piece), b: &(f64, Piece)| {
-            b.0.total_cmp(&a.0).then_with(|| (a.1.bytes(), a.1.uses).cmp(&(b.1.bytes(), b.1.uses)))
-        };
-        if candidates.len() > most {
-            candidates.select_nth_unstable_by(most, best_first);
-            candidates.truncate(most);
-        }
+        keep_best(&mut candidates, most);
         candidates.sort_unstable_by(best_first);
         candidates.into_iter().map(|(_, piece)| piece).collect()
+    }
+}
+
+/// A piece, with the bytes that it would save.
+type Candidate = (f64, Piece);
+
+fn best_first(a: &Candidate, b: &Candidate) -> Ordering {
+    b.0.total_cmp(&a.0).then_with(|| (a.1.bytes(), a.1.uses).cmp(&(b.1.bytes(), b.1.uses)))
+}
+
+/// Keeps the `most` that save the most, in any order, and none that saves nothing.
+fn keep_best(candidates: &mut Vec<Candidate>, most: usize) {
+    candidates.retain(|(saving, _)| *saving > 0.0);
+    if candidates.len() > most {
+        candidates.select_nth_unstable_by(most, best_first);
+        candidates.truncate(most);
     }
 }
 

@@ -1,105 +1,150 @@
 //! Finds the longest piece at the start of a text, in a trie that is laid out as a double array:
-//! the child of a node for a byte is at the node's `base` plus that byte.
+//! the child of a node for a byte is at the node's *base* plus that byte.
+//!
+//! Each step waits for the one before, so what counts is how many of them miss the processor's
+//! cache. A node is therefore small, and those of the most used pieces lie together.
+//!
+//! ```text
+//! node   | base: 23 bits | whether a piece ends here | the byte that leads here: 8 bits |
+//! ```
+
+use std::hint::select_unpredictable;
+use std::ops::Range;
 
 use super::FIRST_LEARNED;
 
-/// A node that ends no piece.
-const NO_CODE: u32 = u32::MAX;
-/// How far back a node with several children looks for room. Beyond, gaps stay empty.
+const ENDS_PIECE: u32 = 1 << 8;
+const BASE_SHIFT: u32 = 9;
+/// The base of the root. That of a leaf is lower, where no node is.
+const ROOT: usize = 257;
+const LEAF: u32 = 1;
+/// How far back a node looks for room for its children. Beyond, gaps stay empty.
 const SEARCHED_SLOTS: usize = 512;
 
-#[derive(Clone, Copy)]
-struct Node {
-    /// The base in the high 23 bits. In the low 9, the byte that leads here, or 256 in a free slot.
-    /// No two nodes with children share a base, so the byte tells whose child this is.
-    link: u32,
-    /// The longest piece on the way here: its code in the high 24 bits, and its length.
-    longest: u32,
+/// The trie of a set of pieces, in which every single byte is its own code.
+///
+/// No two nodes with children share a base, so a node's byte tells whose child it is. No base is a
+/// multiple of 256, so a free slot, whose byte is the low byte of its position, is nobody's.
+#[derive(Default)]
+pub(super) struct Matcher {
+    nodes: Vec<u32>,
+    /// By node, the code of the piece that ends there.
+    codes: Vec<u32>,
 }
 
-const FREE: Node = Node { link: 256, longest: NO_CODE };
-
-/// The trie of a set of pieces, in which every single byte is its own code.
-pub(super) struct Matcher(Vec<Node>);
-
-/// The root's base. A leaf has the base 0, where no node is.
-const ROOT: usize = 256;
-
 impl Matcher {
-    /// `learned` are in the order of their codes. Of equal pieces the first is found.
+    /// `learned` are in the order of their codes, the most used first. Of equal pieces the first
+    /// is found.
     pub(super) fn new<'a>(learned: impl Iterator<Item = &'a [u8]>) -> Self {
         let bytes: [u8; 256] = std::array::from_fn(|byte| byte as u8);
         let mut sorted: Vec<(&[u8], u32)> = bytes.chunks(1).zip(0..).collect();
         learned.zip(FIRST_LEARNED as u32..).for_each(|(piece, code)| sorted.push((piece, code)));
+        // By the lowest code below them, the nodes whose children are still to be placed.
+        let mut waiting = vec![Vec::new(); FIRST_LEARNED + sorted.len()];
         sorted.sort_unstable();
         sorted.dedup_by_key(|&mut (piece, _)| piece);
-        let mut builder = Builder { nodes: Vec::new(), is_base: Vec::new(), first_free: ROOT };
-        builder.add_children(&sorted, 0, NO_CODE);
-        Self(builder.nodes)
+        waiting[0].push(Parent { node: 0, depth: 0, below: 0..sorted.len() });
+        let mut builder = Builder::default();
+        for code in 0..waiting.len() {
+            while let Some(parent) = waiting[code].pop() {
+                builder.add_children(&sorted, parent, |lowest, child| waiting[lowest].push(child));
+            }
+            waiting[code] = Vec::new();
+        }
+        builder.matcher
     }
 
     /// The code and the length of the longest piece at the start of `text`, which is not empty.
     #[inline(always)]
     pub(super) fn longest(&self, text: &[u8]) -> (u32, usize) {
-        let (mut base, mut longest) = (ROOT, NO_CODE);
-        for &byte in text {
-            let node = self.0[base + usize::from(byte)];
-            if node.link & 0x1ff != u32::from(byte) {
+        let (mut base, mut last_end, mut longest) = (ROOT, 0, 0);
+        for (length, &byte) in (1..).zip(text) {
+            let at = base + usize::from(byte);
+            let node = self.nodes[at];
+            if node as u8 != byte {
                 break;
             }
-            (base, longest) = ((node.link >> 9) as usize, node.longest);
+            last_end = select_unpredictable(node & ENDS_PIECE != 0, at, last_end);
+            longest = select_unpredictable(node & ENDS_PIECE != 0, length, longest);
+            base = (node >> BASE_SHIFT) as usize;
         }
-        (longest >> 8, longest as usize & 0xff)
+        (self.codes[last_end], longest)
     }
 }
 
+/// A node that has children.
+#[derive(Clone)]
+struct Parent {
+    node: usize,
+    depth: usize,
+    /// Which of the sorted pieces go on past it.
+    below: Range<usize>,
+}
+
+#[derive(Default)]
 struct Builder {
-    nodes: Vec<Node>,
+    matcher: Matcher,
+    is_taken: Vec<bool>,
     is_base: Vec<bool>,
     first_free: usize,
+    /// The bytes of the children that are being placed, in ascending order.
+    bytes: Vec<usize>,
 }
 
 impl Builder {
-    /// Places the children of the node that all of `pieces` pass at `depth`, and returns its base.
-    /// Going depth first keeps the nodes of one piece in few cache lines.
-    fn add_children(&mut self, pieces: &[(&[u8], u32)], depth: usize, longest: u32) -> u32 {
-        let children = || pieces.chunk_by(|a, b| a.0[depth] == b.0[depth]);
-        let byte_of = |child: &[(&[u8], u32)]| usize::from(child[0].0[depth]);
-        if pieces.is_empty() {
-            return 0;
+    /// Places the children of a node, and hands those that have their own to `later`, each with the
+    /// lowest code below it.
+    fn add_children(
+        &mut self,
+        sorted: &[(&[u8], u32)],
+        Parent { node, depth, below }: Parent,
+        mut later: impl FnMut(usize, Parent),
+    ) {
+        let children = || sorted[below.clone()].chunk_by(|a, b| a.0[depth] == b.0[depth]);
+        self.bytes.clear();
+        self.bytes.extend(children().map(|child| usize::from(child[0].0[depth])));
+        let base = self.take_room();
+        let Matcher { nodes, codes } = &mut self.matcher;
+        if depth > 0 {
+            nodes[node] = nodes[node] % (1 << BASE_SHIFT) + ((base as u32) << BASE_SHIFT);
         }
-        let base = self.take_room(&children().map(byte_of).collect::<Vec<_>>());
+        let mut start = below.start;
         for child in children() {
-            let (longest, longer) = match child {
-                [(piece, code), rest @ ..] if piece.len() == depth + 1 => {
-                    (code << 8 | piece.len() as u32, rest)
-                }
-                _ => (longest, child),
-            };
-            let link = self.add_children(longer, depth + 1, longest) << 9 | byte_of(child) as u32;
-            self.nodes[base + byte_of(child)] = Node { link, longest };
+            let (piece, code) = child[0];
+            let (node, ends) = (base + usize::from(piece[depth]), piece.len() == depth + 1);
+            nodes[node] =
+                LEAF << BASE_SHIFT | (ENDS_PIECE * u32::from(ends)) | u32::from(piece[depth]);
+            codes[node] = code;
+            let below = start + usize::from(ends)..start + child.len();
+            if let Some(lowest) = sorted[below.clone()].iter().map(|&(_, code)| code).min() {
+                later(lowest as usize, Parent { node, depth: depth + 1, below });
+            }
+            start += child.len();
         }
-        base as u32
     }
 
-    /// An unused base at which the slots of the ascending `bytes` were free.
-    fn take_room(&mut self, bytes: &[usize]) -> usize {
-        let is_free = |nodes: &[Node], at: usize| nodes.get(at).is_none_or(|node| node.link == 256);
-        self.first_free = self.first_free.max(self.nodes.len().saturating_sub(SEARCHED_SLOTS));
-        while !is_free(&self.nodes, self.first_free) {
+    /// An unused base at which the slots of `self.bytes` were free.
+    fn take_room(&mut self) -> usize {
+        let is_set = |flags: &[bool], at: usize| flags.get(at) == Some(&true);
+        let earliest = self.is_taken.len().saturating_sub(SEARCHED_SLOTS).max(ROOT);
+        self.first_free = self.first_free.max(earliest);
+        while is_set(&self.is_taken, self.first_free) {
             self.first_free += 1;
         }
-        let mut base = self.first_free.saturating_sub(bytes[0]).max(ROOT);
-        while self.is_base.get(base) == Some(&true)
-            || !bytes.iter().all(|byte| is_free(&self.nodes, base + byte))
+        let mut base = (self.first_free - self.bytes[0]).max(ROOT);
+        while is_set(&self.is_base, base)
+            || self.bytes.iter().any(|byte| is_set(&self.is_taken, base + byte))
+            || base.is_multiple_of(256)
         {
             base += 1;
         }
-        let size = self.nodes.len().max(base + 256);
-        self.nodes.resize(size, FREE);
-        self.is_base.resize(size, false);
+        let Matcher { nodes, codes } = &mut self.matcher;
+        nodes.extend((nodes.len()..base + 256).map(|at| u32::from(at as u8)));
+        codes.resize(nodes.len(), 0);
+        self.is_taken.resize(nodes.len(), false);
+        self.is_base.resize(nodes.len(), false);
         self.is_base[base] = true;
-        bytes.iter().for_each(|&byte| self.nodes[base + byte].link = byte as u32);
+        self.bytes.iter().for_each(|&byte| self.is_taken[base + byte] = true);
         base
     }
 }

@@ -22,8 +22,8 @@ use crate::publish::{Publisher, StagedShard};
 use crate::stored::load_codec;
 use survey::Survey;
 
-/// Each takes some tens of megabytes while it learns a column's pieces.
-const MOST_LEARNING_THREADS: usize = 4;
+/// A thread that learns pieces takes up to half of this, and the sample that they share the rest.
+const LEARNING_BYTES: u64 = 96 << 20;
 
 /// What is known of the codebook before the input is surveyed.
 pub(super) struct CodebookDraft(Draft);
@@ -94,7 +94,8 @@ impl CodebookDraft {
             }
             Draft::Max(survey, inherited) => {
                 let (found, host) = (survey.run(worker, input, plan)?, worker.host);
-                let threads = (worker.peers() / host.host_count).clamp(1, MOST_LEARNING_THREADS);
+                let threads = ((host.resources.asked_memory / LEARNING_BYTES) as usize)
+                    .clamp(1, host.resources.workers);
                 worker.broadcast(move || {
                     let codebook =
                         max::choose(plan, &survey.sampled, found, inherited.as_ref(), threads);
