@@ -1,14 +1,16 @@
 //! The time of `update --layered`, run once for each batch, beside that of a build.
 
+use std::fs;
+
 use anyhow::{Result, bail};
 
 use super::{Subject, build, kept_folder, kept_table, workloads};
 use crate::bench::Bench;
 use crate::keyship::number;
+use crate::process;
 use crate::report::Bound::AtMost;
 use crate::report::{Report, Table};
 use crate::workloads::Workload;
-use crate::{cache, process};
 
 const BUILD: &str = "`build`, ms";
 const FRESH: &str = "on a fresh base, ms";
@@ -41,7 +43,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
 fn measure(bench: &Bench, workload: &Workload, table: &mut Table) -> Result<()> {
     let name = workload.name;
     for _ in 0..if workload.is_tenfold() { 1 } else { bench.long_rounds() } {
-        cache::clear(&kept_folder(workload))?;
+        fs::remove_dir_all(kept_folder(workload)).ok();
         kept_table(bench, workload, |folder| {
             table.ours(name).plain(BUILD, 1e3 * build(bench, workload, folder)?);
             Ok(())
