@@ -43,6 +43,10 @@ impl Moto {
         Ok(moto)
     }
 
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
     pub fn url(&self, name: &str) -> String {
         format!("s3://{BUCKET}/{name}")
     }

@@ -63,6 +63,17 @@ pub const ALL: &[Suite] = &[
     Suite { name: "layered-fresh", title: "Freshness", run: crate::layered::freshness },
     Suite { name: "layered-bytes", title: "Bytes of layered updates", run: crate::layered::bytes },
     Suite { name: "cluster", title: "Clusters", run: crate::cluster::run },
+    Suite {
+        name: "cluster-input",
+        title: "A cluster and its bucket",
+        run: crate::cluster::input::run,
+    },
+    Suite { name: "cluster-rerun", title: "Reruns", run: crate::cluster::rerun::run },
+    Suite {
+        name: "cluster-network",
+        title: "A cluster on a network",
+        run: crate::cluster::over_a_network::run,
+    },
     Suite { name: "huge-pages", title: "Huge pages", run: huge_pages::run },
     Suite { name: "cold", title: "A cold page cache", run: cold::run },
     Suite { name: "shards", title: "Many shards", run: shards::run },
