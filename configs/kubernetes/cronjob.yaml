@@ -28,7 +28,7 @@ spec:
     - name: keyship
       port: 7400
 ---
-# Rows travel unencrypted, so only the job's own pods may connect.
+# Only the job's own pods have a reason to connect.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -60,7 +60,7 @@ spec:
       completionMode: Indexed
       completions: 4
       parallelism: 4
-      # One failure ends all four pods, and their replacements run the build again: twice at most.
+      # One failure ends all four pods, and their replacements resume the build: twice at most.
       backoffLimit: 8
       activeDeadlineSeconds: 14400
       podFailurePolicy:
