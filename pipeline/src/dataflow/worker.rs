@@ -8,6 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::HostContext;
+use super::shuffle::BATCH_BYTES;
 use crate::batch::Batch;
 
 /// The longest that a waiting worker takes to notice that the job has failed.
@@ -207,13 +208,19 @@ impl<'a> Worker<'a> {
             received.push(std::mem::take(&mut batch.records));
             Ok(())
         });
+        let mut in_round = 0;
         for (to, message) in messages {
             exchange.send(&mut Batch {
                 to,
                 heads: Vec::new(),
                 records: [&from[..], &message].concat(),
             });
-            exchange.end_round()?;
+            // A round for each small message would cost a round trip for every few workers.
+            in_round += message.len();
+            if in_round >= BATCH_BYTES {
+                in_round = 0;
+                exchange.end_round()?;
+            }
         }
         exchange.finish()?;
         received.sort_unstable();
