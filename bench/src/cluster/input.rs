@@ -61,7 +61,8 @@ fn bytes_read(bench: &Bench, report: &mut Report) -> Result<()> {
         count(workload.rows)
     );
     let mut table = Table::new("urls: what a build reads of a bucket", note);
-    for (name, extension, flags) in INPUTS {
+    // Sampling plain text takes hundreds of requests, however little there is of it.
+    for (name, extension, flags) in INPUTS.into_iter().take(bench.size.pick(2, 5, 5)) {
         let input = Input { path: moto.url(&format!("{extension}/")).into(), flags };
         let (mut digest, mut read) = (None, Vec::new());
         for (hosts, label) in [(1, "1 host"), (4, "4 hosts")] {

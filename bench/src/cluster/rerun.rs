@@ -24,7 +24,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let input = workload.input()?;
     let note = format!(
         "{} rows into a folder, as {SHARDS} shards. The last host gets SIGKILL once 80% of the \
-         time of that round's whole build has passed, and the same command runs again.",
+         median time of a whole build has passed, and the same command runs again.",
         count(workload.rows)
     );
     let (mut table, mut digest) = (Table::new("urls: a rerun after a kill", note), None);
@@ -41,11 +41,15 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
             })
         };
         let fresh = || bench.scratch("cluster").and_then(|to| cache::settle(&to).map(|()| to));
-        for _ in 0..bench.long_rounds() {
-            let whole = job(&fresh()?)?.run()?.check(&mut digest)?;
+        let mut time_whole = |_| Ok(job(&fresh()?)?.run()?.check(&mut digest)?.seconds);
+        let mut wholes =
+            (0..bench.long_rounds()).map(&mut time_whole).collect::<Result<Vec<_>>>()?;
+        wholes.sort_by(f64::total_cmp);
+        let (whole, mut slowest) = (wholes[wholes.len() / 2], f64::NAN);
+        for _ in 0..bench.rounds() {
             let (to, started) = (fresh()?, Instant::now());
             let mut running = job(&to)?.start()?;
-            let moment = Duration::from_secs_f64(KILLED_AT * whole.seconds);
+            let moment = Duration::from_secs_f64(KILLED_AT * whole);
             std::thread::sleep(moment.saturating_sub(started.elapsed()));
             running.0[hosts - 1].kill()?;
             // A run that was quick enough to publish leaves nothing to measure.
@@ -56,11 +60,13 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
             let rerun = job(&to)?.run()?.check(&mut digest)?;
             table
                 .ours(name)
-                .plain("whole build, s", whole.seconds)
+                .plain("whole build, s", whole)
                 .plain("shards resumed", number(&rerun.report, "/uploads/shards_resumed")?)
                 .plain("rerun, s", rerun.seconds)
-                .lower("rerun ÷ whole", rerun.seconds / whole.seconds);
+                .lower("rerun ÷ whole", rerun.seconds / whole);
+            slowest = slowest.max(rerun.seconds / whole);
         }
+        table.ours(name).plain("the slowest rerun ÷ whole", slowest);
         let what = format!("{name}: a rerun after a kill at 80% ÷ the whole build");
         report.target(what, table.median(name, "rerun ÷ whole"), Under(0.5));
     }

@@ -15,13 +15,12 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsStream;
 
 use super::control::{self, Message};
 use super::greeting::{self, Greeting, Purpose, Refusal};
-use super::row_socket::RowSocket;
+use super::row_socket::{RowSecrets, RowSocket};
 use super::state::{AnotherSecret, ClusterState};
-use super::tls::ConnectionKeys;
+use super::tls::{self, ConnectionKeys};
 use crate::options::{SECRET, is_loopback};
 
 /// For one address to accept a call, and again for the greetings.
@@ -236,13 +235,9 @@ async fn adopt(
                 control::start(&shared, host, stream);
                 Ok(())
             }
-            (_, TlsStream::Client(stream)) => {
-                let (socket, session) = stream.into_inner();
-                carry_rows(&shared, host, socket, Some(session.into()))
-            }
-            (_, TlsStream::Server(stream)) => {
-                let (socket, session) = stream.into_inner();
-                carry_rows(&shared, host, socket, Some(session.into()))
+            (_, stream) => {
+                let (socket, secrets) = tls::leave_for_rows(stream)?;
+                carry_rows(&shared, host, socket, Some(secrets))
             }
         }
     };
@@ -260,11 +255,11 @@ fn carry_rows(
     shared: &ClusterState,
     host: usize,
     socket: TcpStream,
-    session: Option<rustls::Connection>,
+    secrets: Option<RowSecrets>,
 ) -> io::Result<()> {
     SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE)).ok();
     let socket = socket.into_std()?;
     socket.set_nonblocking(false)?;
-    shared.attach_wire(host, RowSocket::new(socket, session));
+    shared.attach_wire(host, RowSocket::new(socket, secrets));
     Ok(())
 }

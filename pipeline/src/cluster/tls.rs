@@ -19,11 +19,13 @@ use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::sign::CertifiedKey;
 use rustls::version::TLS13;
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig,
-    SignatureScheme,
+    CertificateError, ClientConfig, Connection, DigitallySignedStruct, DistinguishedName, Error,
+    ServerConfig, SignatureScheme,
 };
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+
+use super::row_socket::RowSecrets;
 
 /// What stands before an Ed25519 seed in PKCS #8 (RFC 8410, section 7).
 const PKCS8_START: [u8; 16] = [
@@ -66,6 +68,27 @@ impl ConnectionKeys {
         let acceptor = TlsAcceptor::from(config().map_err(io::Error::other)?);
         Ok(acceptor.accept(socket).await?.into())
     }
+}
+
+/// Takes the socket out of a session whose handshake is over, with secrets that only that session
+/// has (RFC 8446, section 7.5). No row is lost with it: none is sent until all hosts have joined.
+pub(super) fn leave_for_rows(stream: TlsStream<TcpStream>) -> io::Result<(TcpStream, RowSecrets)> {
+    const FROM_CALLER: &[u8] = b"EXPERIMENTAL keyship rows from the caller";
+    const TO_CALLER: &[u8] = b"EXPERIMENTAL keyship rows to the caller";
+    let (socket, session, labels): (_, Connection, _) = match stream {
+        TlsStream::Client(stream) => {
+            let (socket, session) = stream.into_inner();
+            (socket, session.into(), [FROM_CALLER, TO_CALLER])
+        }
+        TlsStream::Server(stream) => {
+            let (socket, session) = stream.into_inner();
+            (socket, session.into(), [TO_CALLER, FROM_CALLER])
+        }
+    };
+    let [sending, receiving] = labels.map(|label| {
+        session.export_keying_material([0; 32], label, None).map_err(io::Error::other)
+    });
+    Ok((socket, RowSecrets { sending: sending?, receiving: receiving? }))
 }
 
 /// Both ends are the same release, so there is no cipher to negotiate: it is the quickest one.

@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 
 use timely_communication::allocator::zero_copy::stream::Stream;
 
-use super::row_socket::{Ciphertext, RowSocket};
+use super::row_socket::RowSocket;
 use super::tls::is_forgery;
 
 /// Timely's header is six big-endian `u64`s. The fifth is the body's size; 0 ends the stream.
@@ -76,18 +76,12 @@ impl RowConnection {
 pub(super) struct TimelyStream {
     wire: Arc<RowConnection>,
     frames: Frames,
-    sealed: Ciphertext,
     has_failed: bool,
 }
 
 impl TimelyStream {
     pub(super) fn new(wire: &Arc<RowConnection>) -> Self {
-        Self {
-            wire: wire.clone(),
-            frames: Frames::default(),
-            sealed: Ciphertext::default(),
-            has_failed: false,
-        }
+        Self { wire: wire.clone(), frames: Frames::default(), has_failed: false }
     }
 
     fn fail(&mut self) {
@@ -103,7 +97,7 @@ impl Read for TimelyStream {
             return Ok(0);
         }
         while !self.has_failed {
-            match self.wire.socket.wait().read(buffer, &mut self.sealed) {
+            match self.wire.socket.wait().read(buffer) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) if is_forgery(&error) => {
                     self.wire.is_forged.store(true, Relaxed);
@@ -130,7 +124,7 @@ impl Write for TimelyStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         // Counted first, so that the other host learns of a write that never returns.
         self.wire.sent.fetch_add(bytes.len() as u64, Relaxed);
-        if !self.has_failed && self.wire.socket.wait().write_all(bytes, &mut self.sealed).is_err() {
+        if !self.has_failed && self.wire.socket.wait().write_all(bytes).is_err() {
             self.fail();
         }
         Ok(bytes.len())

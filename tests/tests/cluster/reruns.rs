@@ -224,3 +224,27 @@ fn the_hosts_that_are_left_keep_their_shards_of_a_first_build_on_a_disk() {
     assert_eq!(resumed(&sandbox.run(&line).ok().json()), 6);
     assert_eq!(sound_version(&sandbox, "table"), 1);
 }
+
+#[test]
+fn a_rerun_keeps_the_full_hash_that_the_earlier_run_fell_back_on() {
+    let (sandbox, server) = with_bucket(0);
+    let row = |id: u64, last: u64| {
+        format!(
+            "https://example.org/item/{id:016x}/details/and/a/long/tail/that/never/varies/{last:07}\n"
+        )
+    };
+    // Repeats fill the sample, so it meets few of the keys that share one id.
+    let varied = (0..200_000).map(|nth| row(0x9e37_79b9_7f4a_7c15_u64.wrapping_mul(nth % 6000), 0));
+    sandbox.write("in.tsv", varied.chain((0..600).map(|last| row(1, last))).collect::<String>());
+    let line = "build in.tsv --columns id --key id --shards 4 --json --to s3://bucket/table";
+    server.fail("PUT", "/manifests/", usize::MAX, Fault::Status(403));
+    sandbox.run(line).fails(&["starting again with the full hash", "403"]);
+    server.recover();
+    fs::remove_file(&receipts(server.file("table"))[1]).unwrap();
+    let run = sandbox.run(line);
+    let report = run.ok().json();
+    assert!(!run.stderr.contains("starting again"));
+    assert_eq!((resumed(&report), report["routing"]["kind"].as_str()), (3, Some("full")));
+    assert_eq!(report["rows"], 6600);
+    assert_eq!(report["uploads"]["shards_uploaded"], 0);
+}
