@@ -4,11 +4,11 @@
 
 use std::cell::Cell;
 
-/// Whether this thread has waited for a page from the disk since it last asked.
-pub(crate) fn has_waited_for_disk() -> bool {
+/// How often this thread has waited for a page from the disk since it last asked.
+pub(crate) fn new_waits_for_disk() -> u64 {
     thread_local!(static SEEN: Cell<i64> = const { Cell::new(0) });
     let faults = major_faults();
-    SEEN.replace(faults) != faults
+    SEEN.replace(faults).abs_diff(faults)
 }
 
 #[cfg(target_os = "linux")]

@@ -277,16 +277,17 @@ impl<'t, I: Iterator<Item: Key>> Iterator for GetMany<'t, I> {
         if let Err(error) = self.table.refuse_list() {
             return self.keys.next().map(|_| Err(error));
         }
-        self.batch.step(&mut self.keys).then(
-            #[inline(always)]
-            || match self.batch.plain_row() {
-                Quick::Found(row) => {
-                    Ok(Some(Row { schema: &self.batch.shards.schema, data: row.into() }))
-                }
-                Quick::Absent => Ok(None),
-                Quick::Unsure => self.batch.row(),
-            },
-        )
+        // Not `bool::then`, which a large caller does not inline.
+        if !self.batch.step(&mut self.keys) {
+            return None;
+        }
+        Some(match self.batch.plain_row() {
+            Quick::Found(row) => {
+                Ok(Some(Row { schema: &self.batch.shards.schema, data: row.into() }))
+            }
+            Quick::Absent => Ok(None),
+            Quick::Unsure => self.batch.row(),
+        })
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

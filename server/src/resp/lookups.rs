@@ -425,7 +425,10 @@ impl<'t> Answerer<'t, '_> {
 
     #[inline(always)]
     fn write_field(&mut self, field: &Field, row: &Row<'_>) -> Answered<'t> {
-        match field_text(field, row, &mut self.scratch.text)? {
+        if !field.is_bytes {
+            return Ok(self.out.string_or_nil(|out| row.write_text(&field.handle, out))?);
+        }
+        match row.get::<Option<&[u8]>>(&field.handle)? {
             Some(text) => self.out.string(text),
             None => self.out.nil(),
         }

@@ -48,6 +48,35 @@ impl Replies {
         self.bytes.extend_from_slice(b"\r\n");
     }
 
+    /// A string that `write` appends, unless it returns `false`, which makes it a nil. Most have
+    /// under ten bytes, so it is written in its place, behind a head that is mended afterwards.
+    #[inline(always)]
+    pub(super) fn string_or_nil<E>(
+        &mut self,
+        write: impl FnOnce(&mut Vec<u8>) -> Result<bool, E>,
+    ) -> Result<(), E> {
+        const HEAD: &[u8] = b"$0\r\n";
+        let start = self.len();
+        self.bytes.extend_from_slice(HEAD);
+        if !write(&mut self.bytes)? {
+            self.bytes.truncate(start);
+            self.nil();
+            return Ok(());
+        }
+        match self.len() - start - HEAD.len() {
+            length @ ..10 => self.bytes[start + 1] += length as u8,
+            length => {
+                let mut digits = itoa::Buffer::new();
+                let (digits, end) = (digits.format(length).as_bytes(), self.len());
+                self.bytes.extend_from_slice(&digits[1..]);
+                self.bytes.copy_within(start + 2..end, start + 1 + digits.len());
+                self.bytes[start + 1..][..digits.len()].copy_from_slice(digits);
+            }
+        }
+        self.bytes.extend_from_slice(b"\r\n");
+        Ok(())
+    }
+
     /// Text for people, as `INFO` gives.
     pub(super) fn text(&mut self, text: &str) {
         if !self.is_resp3 {
@@ -106,5 +135,28 @@ impl Replies {
         head(self);
         let written = self.len() - end;
         self.bytes[start..].rotate_right(written);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Replies;
+
+    #[test]
+    fn a_string_that_is_written_in_place_equals_one_that_is_copied() {
+        let (mut in_place, mut copied) = (Replies::default(), Replies::default());
+        for length in [0, 1, 9, 10, 11, 99, 100, 12345] {
+            let text: Vec<u8> = (0..length).map(|nth| nth as u8).collect();
+            for is_there in [true, false] {
+                let write = |out: &mut Vec<u8>| {
+                    out.extend(&text);
+                    Ok::<_, ()>(is_there)
+                };
+                in_place.string_or_nil(write).unwrap();
+            }
+            copied.string(&text);
+            copied.nil();
+        }
+        assert_eq!(in_place.bytes, copied.bytes);
     }
 }

@@ -9,7 +9,7 @@ mod served;
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, mpsc};
 use std::time::{Duration, Instant};
 
@@ -26,7 +26,10 @@ use crate::system;
 const DEFAULT_NAME: &str = "default";
 /// A batch that was quicker than this has not waited for a disk.
 const QUICKEST_DISK: Duration = Duration::from_micros(40);
-/// For this many seconds after a lookup waited for the disk, the next ones are expected to.
+/// A table is taken to have left memory after this many waits for the disk in quick succession.
+/// Handing a batch off costs up to four times its work, which one stray page must not bring on.
+const WAITS_OF_A_PAGING_TABLE: u64 = 8;
+/// For this many seconds from then, its lookups are expected to wait.
 const PAGING_SECONDS: u8 = 10;
 /// How many versions a table's history goes back.
 const HISTORY_LENGTH: usize = 10;
@@ -55,6 +58,8 @@ pub(crate) struct Followed {
     fatal: OnceLock<Error>,
     nudges: mpsc::SyncSender<Nudge>,
     paging_seconds: AtomicU8,
+    /// Halved every second.
+    recent_waits: AtomicU64,
     /// Locked while the store is asked, so that many viewers make one request.
     history: Arc<tokio::sync::Mutex<Option<History>>>,
 }
@@ -91,6 +96,7 @@ impl Tables {
                 fatal: OnceLock::new(),
                 nudges,
                 paging_seconds: AtomicU8::new(0),
+                recent_waits: AtomicU64::new(0),
                 history: Arc::default(),
             });
             Follower::start(table.clone(), options, nudged, say)?;
@@ -133,6 +139,7 @@ impl Tables {
         self.scans.expire();
         for table in &self.all {
             table.paging_seconds.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).ok();
+            table.recent_waits.fetch_update(Relaxed, Relaxed, |waits| Some(waits / 2)).ok();
         }
     }
 
@@ -140,14 +147,17 @@ impl Tables {
     /// whether their rows have left memory.
     #[inline]
     pub(crate) fn watch_paging(&self, time: Duration, used: impl Iterator<Item = usize> + Clone) {
-        if time < QUICKEST_DISK || !system::has_waited_for_disk() {
+        let waits = if time < QUICKEST_DISK { 0 } else { system::new_waits_for_disk() };
+        if waits == 0 {
             return;
         }
         // Where a table is known to page, the others of its batch are not suspected.
         let used = used.map(|table| &self.all[table]);
         let is_explained = used.clone().any(|table| table.is_paging());
         for table in used.filter(|table| !is_explained || table.is_paging()) {
-            table.paging_seconds.store(PAGING_SECONDS, Relaxed);
+            if table.recent_waits.fetch_add(waits, Relaxed) + waits >= WAITS_OF_A_PAGING_TABLE {
+                table.paging_seconds.store(PAGING_SECONDS, Relaxed);
+            }
         }
     }
 }

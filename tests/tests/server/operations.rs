@@ -208,18 +208,22 @@ fn a_table_that_the_system_evicts_is_noticed_and_then_read_off_the_thread() {
     let server = Server::start(&sandbox, "t");
     let major_faults = || {
         let stat = fs::read_to_string(format!("/proc/{}/stat", server.process.id())).unwrap();
-        stat.rsplit(')').next().unwrap().split_whitespace().nth(9).unwrap().to_owned()
+        stat.rsplit(')').next().unwrap().split_whitespace().nth(9).unwrap().parse::<u64>().unwrap()
     };
     let (mut redis, before) = (server.redis(), major_faults());
-    data_files(&sandbox, "t").iter().for_each(|file| page_out(server.process.id(), file));
-    redis.check(&[("EXISTS 1 2 3 4 5 6 7 8", ":8"), ("STRLEN 9", ":200")]);
+    let mut evict_and_read = || {
+        data_files(&sandbox, "t").iter().for_each(|file| page_out(server.process.id(), file));
+        redis.check(&[("EXISTS 1 2 3 4 5 6 7 8", ":8"), ("STRLEN 9", ":200")]);
+        server.metric("table_paging{table=\"default\"}") == 1.0
+    };
+    let is_paging = evict_and_read();
     if major_faults() == before {
         return skip("the test of eviction needs a disk, and the right to page out its child");
     }
-    assert_eq!(
-        (server.metric("table_paging{table=\"default\"}"), server.metric("handed_off_total") > 0.0),
-        (1.0, true)
-    );
+    assert!(!is_paging || major_faults() >= 8, "a stray wait was taken for an eviction");
+    assert!((0..200).any(|_| evict_and_read()));
+    evict_and_read();
+    assert!(server.metric("handed_off_total") > 0.0);
 }
 
 #[test]
