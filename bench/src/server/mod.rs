@@ -70,16 +70,16 @@ fn compare(
     let Some(peers) = peers(bench, report) else { return Ok(()) };
     let rows = Rows::new(bench, shape)?;
     let table = rows.table(bench)?;
+    // The peers load first. A machine that reclaims idle file pages would take ours meanwhile.
     let mut servers = Vec::new();
-    for (name, flags) in [("keyship", &[][..]), (ONE_THREAD, &["--threads", "1"])] {
-        servers.push((
-            name,
-            Role::Ours,
-            Running::keyship(bench.keyship()?.command("serve").arg(&table).args(flags))?,
-        ));
-    }
     for peer in &peers {
-        servers.push((&peer.name, Role::Peer, Running::peer(peer, &rows.snapshot(peer)?)?));
+        let mut server = Running::peer(peer, &rows.snapshot(peer)?)?;
+        server.wait_until_ready()?;
+        servers.push((&*peer.name, Role::Peer, server));
+    }
+    for (name, flags) in [(ONE_THREAD, &["--threads", "1"][..]), ("keyship", &[])] {
+        let server = Running::keyship(bench.keyship()?.command("serve").arg(&table).args(flags))?;
+        servers.insert(0, (name, Role::Ours, server));
     }
     for (_, _, server) in &mut servers {
         server.wait_until_ready()?;
