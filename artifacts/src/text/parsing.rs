@@ -75,8 +75,10 @@ pub fn parse(data_type: &DataType, text: &str, out: &mut Vec<u8>) -> Result<(), 
 
 /// Appends the `float16` that is nearest to `number`, unless that is too large for one.
 pub fn push_nearest_half(number: f64, out: &mut Vec<u8>) -> Result<(), Cause> {
-    // In software, so that every processor rounds alike.
-    let half = half::f16::from_f64_const(number);
+    // In software, so that every processor rounds alike. That ignores the low 32 bits, and would
+    // take a number just past a tie for the tie, so the next bit stands for them.
+    let bits = number.to_bits();
+    let half = half::f16::from_f64_const(f64::from_bits(bits | u64::from(bits as u32 != 0) << 32));
     if half.is_infinite() && number.is_finite() {
         return Err(Cause::Range);
     }

@@ -41,14 +41,14 @@ fn files(sandbox: &Sandbox, one: f64, many: [f64; 3]) -> [&'static str; 4] {
 #[test]
 fn a_number_takes_the_nearest_float16_in_every_format_when_asked() {
     let sandbox = Sandbox::new();
-    for file in files(&sandbox, 0.1, [-1.0 / 3.0, 2049.0, 1e-9]) {
+    for file in files(&sandbox, 0.1, [-1.0 / 3.0, 2049.0002, 1e-9]) {
         let info =
             sandbox.run(&format!("build {file} --key id --to t-{file} --json {TYPES}")).ok().json();
         assert_eq!(info["bytes"]["data"], 8 + 2 + 1 + 3 * 2, "{file}");
         let table = keyship_reader::Table::open(sandbox.path(&format!("t-{file}"))).unwrap();
         let row = table.get(1).unwrap().unwrap();
         assert_eq!(row.get("one"), Ok(1638.0_f32 / 16384.0), "{file}");
-        assert_eq!(row.get("many"), Ok(vec![-1365.0_f32 / 4096.0, 2048.0, 0.0]), "{file}");
+        assert_eq!(row.get("many"), Ok(vec![-1365.0_f32 / 4096.0, 2050.0, 0.0]), "{file}");
     }
 }
 
