@@ -20,6 +20,7 @@ pub mod paths;
 mod quick;
 pub mod routing;
 pub mod row;
+pub mod row_data;
 pub mod schema;
 pub mod shard;
 mod tape;

@@ -2,7 +2,8 @@
 //! that any codebook packs any row so that every decoder gives it back.
 
 use keyship_artifacts::compress::Pieces;
-use keyship_artifacts::row::{RecordShape, RowBuffer, RowData};
+use keyship_artifacts::row::{RecordShape, RowBuffer};
+use keyship_artifacts::row_data::RowData;
 use keyship_artifacts::shard::{MemorySink, SortedRow, SortedRows, write_shard};
 use keyship_artifacts::{KeyHash, Result};
 

@@ -43,7 +43,7 @@ impl RowBuffer {
 
     /// The bytes that it can hold without growing.
     #[inline]
-    pub(super) fn capacity(&mut self) -> usize {
+    pub(crate) fn capacity(&mut self) -> usize {
         self.room().len()
     }
 

@@ -10,11 +10,8 @@
 //! So a key of one column is that column's cell, and equal rows have equal bytes.
 
 mod buffer;
-mod data;
-mod partial;
 
 pub use buffer::RowBuffer;
-pub use data::{PlainRow, RowData};
 
 use crate::manifest::Plan;
 use crate::varint;

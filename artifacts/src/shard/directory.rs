@@ -14,7 +14,8 @@ use crate::cpu::{AnyCpu, Cpu};
 use crate::hash::signature;
 use crate::manifest::{CompressLevel, ShardFile, ShardInfo};
 use crate::offsets::Offsets;
-use crate::row::{RowBuffer, RowData};
+use crate::row::RowBuffer;
+use crate::row_data::RowData;
 use crate::trie::Index;
 use crate::{Error, FileInfo, KeyHash, PAGE_BYTES, Result, page_checksum};
 

@@ -10,7 +10,7 @@ use super::directory::equal;
 use super::{Entry, Shard};
 use crate::cpu::{AnyCpu, Cpu, prefetch};
 use crate::hash::scale;
-use crate::row::PlainRow;
+use crate::row_data::PlainRow;
 use crate::{KeyHash, Quick, Result, on_cpu};
 
 /// Nine in ten of the index's closer guesses are off by no more ranks than this.

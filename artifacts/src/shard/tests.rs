@@ -5,7 +5,7 @@ use super::*;
 use crate::compress::{Codebook, ColumnCode, Dictionary, FieldCoding, Symbols};
 use crate::cpu::AnyCpu;
 use crate::manifest::{IndexCoding, ShardFile, ShardInfo};
-use crate::row::RowData;
+use crate::row_data::RowData;
 use crate::schema::DataType::{Binary, Int64, Text};
 use crate::{Digest, ErrorKind, FileInfo, KeyHash, Quick, testing};
 

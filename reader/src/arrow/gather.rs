@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use arrow_array::{ArrayRef, ListArray, RecordBatch, RecordBatchOptions};
 use arrow_buffer::{NullBufferBuilder, OffsetBuffer};
-use keyship_artifacts::row::{Field, PlainRow, RowBuffer};
+use keyship_artifacts::row::{Field, RowBuffer};
+use keyship_artifacts::row_data::PlainRow;
 use keyship_artifacts::{Error, Result};
 
 use super::builder::{ColumnBuilder, Ends, item_field};

@@ -2,7 +2,8 @@
 //!
 //! A key's cached value is its plain value record, or in a list table each of those behind its length.
 
-use keyship_artifacts::row::{RowBuffer, RowData};
+use keyship_artifacts::row::RowBuffer;
+use keyship_artifacts::row_data::RowData;
 use keyship_artifacts::{Error, KeyHash, varint};
 
 use super::HotCache;

@@ -7,7 +7,8 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
-use keyship_artifacts::row::{RowBuffer, RowData};
+use keyship_artifacts::row::RowBuffer;
+use keyship_artifacts::row_data::RowData;
 use keyship_artifacts::schema::DataType;
 use keyship_artifacts::value::{Value, push_list};
 use keyship_artifacts::{Error, Result};

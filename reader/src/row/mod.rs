@@ -12,7 +12,8 @@ mod text;
 
 use std::fmt;
 
-use keyship_artifacts::row::{RowBuffer, RowData};
+use keyship_artifacts::row::RowBuffer;
+use keyship_artifacts::row_data::RowData;
 use keyship_artifacts::schema::Column;
 use keyship_artifacts::value::Value;
 use keyship_artifacts::{Error, ErrorKind, Result};

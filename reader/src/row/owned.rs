@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use keyship_artifacts::row::RowData;
+use keyship_artifacts::row_data::RowData;
 
 use super::{Row, Schema};
 

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use keyship_artifacts::Result;
-use keyship_artifacts::row::RowData;
+use keyship_artifacts::row_data::RowData;
 use keyship_artifacts::shard::{Entry, Shard, Values};
 
 use super::{Row, Schema};

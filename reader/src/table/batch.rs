@@ -12,7 +12,7 @@ use std::fmt;
 use std::ops::Range;
 
 use keyship_artifacts::cpu::Cpu;
-use keyship_artifacts::row::PlainRow;
+use keyship_artifacts::row_data::PlainRow;
 use keyship_artifacts::shard::{Probe, Shard};
 use keyship_artifacts::{KeyHash, Quick, Result, on_cpu};
 

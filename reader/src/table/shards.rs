@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use keyship_artifacts::cpu::{AnyCpu, Cpu};
 use keyship_artifacts::manifest::{Attachment, IndexCoding, Manifest, ShardInfo};
 use keyship_artifacts::routing::Routing;
-use keyship_artifacts::row::PlainRow;
+use keyship_artifacts::row_data::PlainRow;
 use keyship_artifacts::shard::{Entry, Overlaid, Shard};
 use keyship_artifacts::{Digest, Error, KeyHash, Quick, Result, on_cpu, paths};
 use keyship_store::folder::{Access, LockedVersion, MappedShard, Subset, load_codec, tag_lines};

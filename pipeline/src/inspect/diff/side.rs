@@ -5,7 +5,8 @@ use std::collections::hash_map::Entry;
 use std::path::Path;
 use std::sync::Arc;
 
-use keyship_artifacts::row::{RowBuffer, RowData};
+use keyship_artifacts::row::RowBuffer;
+use keyship_artifacts::row_data::RowData;
 use keyship_artifacts::schema::{Column, DataType};
 use keyship_artifacts::shard::TableCodec;
 use keyship_artifacts::text::write_json;

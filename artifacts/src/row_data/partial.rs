@@ -2,8 +2,8 @@
 
 use std::sync::OnceLock;
 
-use super::{Field, RowBuffer};
 use crate::compress::RecordPacker;
+use crate::row::{Field, RowBuffer};
 
 /// What has been decoded of a value: the whole record, its fixed fields, and then each other field.
 /// A row lends its cells through `&self` to any thread, so each part is set once.

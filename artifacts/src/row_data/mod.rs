@@ -1,10 +1,12 @@
 //! The plain key and value of one row, wherever their bytes live.
 
+mod partial;
+
 use std::cell::Cell;
 
-use super::partial::{DecodedParts, PartialValue};
-use super::{Field, RecordShape, RowBuffer};
+use self::partial::{DecodedParts, PartialValue};
 use crate::compress::RecordPacker;
+use crate::row::{Field, RecordShape, RowBuffer};
 
 /// A thread keeps no more memory than this from a row that it has dropped.
 const MOST_SPARE_BYTES: usize = 16 << 10;
