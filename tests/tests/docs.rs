@@ -30,13 +30,14 @@ fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str>
         .filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
 }
 
-/// Runs `script` in a folder that looks like the repository, with `keyship` and no other program.
+/// Runs `script` in a folder that looks like the repository, with `keyship` and three text tools.
 fn run(sandbox: &Sandbox, script: &str) -> Run {
     for file in ["configs/airports.csv", "configs/quickstart.toml"] {
         sandbox.write(file, fs::read(root().join(file)).unwrap());
     }
     let keyship = sandbox.command("");
-    let prelude = r#"keyship() { "$0" "$@"; }; cargo() { if [ "$1" = run ]; then shift 3; keyship "$@"; fi; }; .ci/test() { :; }"#;
+    let prelude = r#"keyship() { "$0" "$@"; }; cargo() { if [ "$1" = run ]; then shift 3; keyship "$@"; fi; }; .ci/test() { :; }
+        for tool in grep sed seq; do eval "$tool() { command -p $tool \"\$@\"; }"; done"#;
     let mut shell = Command::new("/bin/bash");
     shell
         .args(["-euxc", &format!("PATH=/nowhere\n{prelude}\n{script}")])

@@ -65,7 +65,7 @@ pub(crate) fn make_bucket(address: &str) -> std::io::Result<bool> {
     socket.set_read_timeout(Some(Duration::from_secs(30)))?;
     let head = format!("Host: {address}\r\nContent-Length: 0\r\nConnection: close");
     write!(socket, "PUT /bucket HTTP/1.1\r\n{head}\r\n\r\n")?;
-    socket.read_to_string(&mut answer).map(|_| answer.starts_with("HTTP/1.1 200"))
+    socket.read_to_string(&mut answer).map(|_| answer.split(' ').nth(1) == Some("200"))
 }
 
 /// Lets four writers commit at the same instant, round after round.
