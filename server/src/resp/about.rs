@@ -11,12 +11,15 @@ use super::session::{READ_ONLY, Session, wrong_arity};
 use crate::metrics::{Protocol, Refusal};
 
 pub(super) fn info(session: &mut Session, words: Words<'_>) {
+    // In a `MULTI` block, it must name the versions that the other commands read.
+    let versions: Vec<_> =
+        (0..session.state.tables.all.len()).map(|nth| session.version(nth)).collect();
     let (state, metrics) = (&session.state, &session.state.metrics);
     let (mut tables, mut keys, mut bytes, mut lookups) = (String::new(), 0, 0, [0, 0]);
     for (nth, table) in state.tables.all.iter().enumerate() {
         let [hits, misses] = metrics.hits_and_misses(nth);
         lookups = [lookups[0] + hits, lookups[1] + misses];
-        if let Some(served) = &*table.snapshot() {
+        if let Some(served) = &versions[nth] {
             let (name, version, count) = (&table.name, served.table.version(), served.key_count);
             let age = served.table.created().elapsed().unwrap_or_default().as_secs();
             tables += &format!("table_{name}:version={version},keys={count},age_seconds={age}\n");

@@ -15,7 +15,7 @@ use super::parse::{self, Bounds, Parsed, Progress, Span, Words};
 use super::reply::Replies;
 use crate::metrics::{Protocol, Refusal};
 use crate::state::{MOST_KEYS_IN_PLACE, State};
-use crate::tables::Versions;
+use crate::tables::{Served, Versions};
 
 /// A turn ends after this many bytes of replies, so that they are sent and others get theirs.
 const TURN_BYTES: usize = 256 << 10;
@@ -350,11 +350,15 @@ impl Session {
         }
     }
 
+    /// This turn's version of `table`.
+    pub(super) fn version(&mut self, table: usize) -> Option<Arc<Served>> {
+        self.batch.version(&self.state.tables, table)
+    }
+
     /// This turn's version of every table, or the first table that has none.
     pub(super) fn versions(&mut self) -> Result<Versions, usize> {
-        let tables = &self.state.tables;
-        let versions =
-            (0..tables.all.len()).map(|table| self.batch.version(tables, table).ok_or(table));
+        let tables = 0..self.state.tables.all.len();
+        let versions = tables.map(|table| self.version(table).ok_or(table));
         versions.collect::<Result<_, _>>().map(Versions::new)
     }
 
