@@ -53,7 +53,13 @@ fn load_across_fifty_swaps_and_an_outage_sees_no_error_and_no_mixed_reply() {
         for_block.check(&[("MULTI", "+OK")]);
         for_block.send(keys().flat_map(|key| encode(["HGET", &key, "v"])).collect::<Vec<_>>());
         keys().for_each(|_| assert_eq!(for_block.reply(), "+QUEUED"));
-        version_of(&for_block.ask("EXEC"))
+        // Many, so that some swap falls between the rows and one of them.
+        for_block.send(encode(["INFO", "keyship"]).repeat(KEYS));
+        keys().for_each(|_| assert_eq!(for_block.reply(), "+QUEUED"));
+        let reply = for_block.ask("EXEC");
+        let version = version_of(&reply);
+        assert_eq!(reply.matches(&format!(":version={version},")).count(), KEYS, "{reply}");
+        version
     };
     let mut post = || {
         let body = format!("{{\"keys\":{:?}}}", Vec::from_iter(0..KEYS));
