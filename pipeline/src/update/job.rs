@@ -97,6 +97,9 @@ impl UpdateAttempt<'_> {
                 )));
             }
         }
+        if let Some(files) = job.given.files {
+            files.input.late_notes().iter().for_each(|note| host.monitor.note(note));
+        }
         Ok(committed)
     }
 

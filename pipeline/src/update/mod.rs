@@ -161,9 +161,7 @@ fn attempt(
         floor,
         is_follower: false,
     };
-    let committed = attempt.run(host, carryover)?;
-    files.input.late_notes().iter().for_each(|note| host.monitor.note(note));
-    Ok(Some(committed))
+    attempt.run(host, carryover).map(Some)
 }
 
 /// Refuses what is wrong whatever the changes, and returns the table's location.

@@ -216,7 +216,6 @@ impl Follower<'_> {
             is_follower: true,
         };
         let committed = attempt.run(host, &mut self.carryover)?;
-        files.input.late_notes().iter().for_each(|note| self.monitor.note(note));
         let Outcome::Published(entry) = &committed.outcome else { return Ok(None) };
         if let Some(collector) = self.collector.as_mut().filter(|_| host.index == 0) {
             collector.adopt(entry, &committed.manifest, &base.manifest);
