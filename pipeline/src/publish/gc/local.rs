@@ -1,6 +1,6 @@
 //! What gc does only in a local table: respect open readers, and clear away killed writers' files.
 
-use std::fs::{self};
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use keyship_artifacts::{Digest, Result, Version, paths};

@@ -40,30 +40,32 @@ impl<'a> Retention<'a> {
             ));
         }
         let mut retention = Self::expire_all(store).await?;
-        let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
-        // A version's grace starts when the next one replaces it, not when it was made.
-        let in_grace = |next: &LogEntry| {
-            now_ms.saturating_sub(next.created_ms.into()) < options.grace.as_millis()
+        let (kept, oldest_wanted) = match retention.position_of_oldest_kept(options) {
+            Some(at) => (at + 1, retention.expired[at].version),
+            None => (retention.expired.len(), Version(0)),
         };
-        let (entries, mut kept, mut counted) = (&retention.expired, 0, 0);
-        let wants_more = |kept: usize, counted| {
-            counted < options.keep || kept.checked_sub(1).is_some_and(|at| in_grace(&entries[at]))
-        };
-        while kept < entries.len() && wants_more(kept, counted) {
-            // The collected versions that the checkpoint leaves out count too.
-            let (version, older) = (entries[kept].version, entries.get(kept + 1));
-            let step = older.filter(|older| Some(older.version) <= retention.checkpoint);
-            counted += step.map_or(1, |older| version.0 - older.version.0);
-            kept += 1;
-        }
-        let oldest_kept = kept.checked_sub(1).map_or(Version(0), |at| entries[at].version);
-        let next = entries.get(kept).map_or(Version(0), |entry| entry.version);
-        let oldest_wanted = if wants_more(kept, counted) { next } else { oldest_kept };
+        // Nobody knows what a damaged entry's version needs, unless a repair has given it up.
         for &version in retention.damaged.iter().filter(|&&version| version > oldest_wanted) {
             entry_unless_written_off(store, version).await.map_err(cannot_tell)?;
         }
         retention.kept = retention.expired.drain(..kept).collect();
         Ok(retention)
+    }
+
+    /// Where in `expired` both `keep` and `grace` are met. `None` if they reach past its end.
+    fn position_of_oldest_kept(&self, options: &GcOptions) -> Option<usize> {
+        let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+        let mut counted = 0;
+        self.expired.iter().enumerate().position(|(at, entry)| {
+            counted += match self.expired.get(at + 1).map(|older| older.version) {
+                // The collected versions that the checkpoint leaves out count towards `keep` too.
+                Some(older) if Some(older) <= self.checkpoint => entry.version.0 - older.0,
+                _ => 1,
+            };
+            // The grace of the version before started when this one replaced it.
+            let age_ms = now_ms.saturating_sub(entry.created_ms.into());
+            counted >= options.keep && age_ms >= options.grace.as_millis()
+        })
     }
 
     /// Keeps every version but those among `due` that were replaced, if the table is `table_id`.
@@ -186,27 +188,28 @@ impl<'a> Retention<'a> {
         named.filter(|(_, manifest)| condemned.contains_key(manifest)).collect()
     }
 
-    /// Writes a checkpoint if enough versions have none of the manifests that are `left`, and
-    /// returns whether it did.
+    /// Writes a checkpoint if that spares later readers of the log enough entries, and returns
+    /// whether it did. The table now has the manifests that are `left`.
     pub(super) async fn save_checkpoint(&self, left: &HashSet<Digest>) -> Result<bool> {
-        let entries = || self.kept.iter().chain(&self.expired);
-        let stays =
-            |it: &&LogEntry| left.contains(&it.manifest) || Some(it.version) == self.newest();
-        let others =
-            entries().filter(stays).map(|it| it.version).chain(self.damaged.iter().copied());
-        // The entry after a version tells when its grace started.
-        let others: BTreeSet<_> =
-            others.flat_map(|it| [it, Version(it.0.saturating_add(1))]).collect();
-        let left_out = entries().map(|it| it.version).filter(|it| !others.contains(it));
-        let (count, newest) =
-            left_out.fold((0, None), |(count, most), it| (count + 1, most.max(Some(it))));
-        let Some(through) = newest.max(self.checkpoint) else { return Ok(false) };
-        if count < ENTRIES_WORTH_A_CHECKPOINT {
-            return Ok(false);
-        }
-        let others: Vec<_> = others.range(..=through).copied().collect();
-        Uncollected::save(self.store, &self.store.entry(through).await?, &others).await?;
+        let needed = self.entries_still_needed(left);
+        let versions = self.kept.iter().chain(&self.expired).map(|entry| entry.version);
+        let needless: BTreeSet<_> = versions.filter(|version| !needed.contains(version)).collect();
+        let is_worthwhile = needless.len() as u64 >= ENTRIES_WORTH_A_CHECKPOINT;
+        // It must also cover all that the last checkpoint did, whose entries were not read.
+        let through = needless.last().copied().max(self.checkpoint);
+        let Some(through) = through.filter(|_| is_worthwhile) else { return Ok(false) };
+        let exceptions: Vec<_> = needed.range(..=through).copied().collect();
+        Uncollected::save(self.store, &self.store.entry(through).await?, &exceptions).await?;
         Ok(true)
+    }
+
+    /// The versions that are the newest, are damaged or have a manifest among those `left`; and
+    /// the one after each, whose entry tells when the grace started.
+    fn entries_still_needed(&self, left: &HashSet<Digest>) -> BTreeSet<Version> {
+        let entries = self.kept.iter().chain(&self.expired);
+        let stored = entries.filter(|entry| left.contains(&entry.manifest)).map(|it| it.version);
+        let uncollected = stored.chain(self.newest()).chain(self.damaged.iter().copied());
+        uncollected.flat_map(|version| [version, Version(version.0.saturating_add(1))]).collect()
     }
 }
 
