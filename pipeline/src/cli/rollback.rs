@@ -9,8 +9,8 @@ use crate::publish::{self, Location, RollbackOptions};
 /// Go back to the rows of an earlier version
 ///
 /// This publishes a new version that shares the old one's files, so nothing is copied and
-/// consumers follow it as they follow a build. The next build replaces it again, unless you pass
-/// --hold.
+/// consumers follow it as they follow a build. The next build or update goes on top of it,
+/// unless you pass --hold.
 #[derive(Args)]
 #[command(after_help = "Examples:
   keyship rollback users                 back to the version before
@@ -18,7 +18,7 @@ use crate::publish::{self, Location, RollbackOptions};
 pub(super) struct RollbackArgs {
     /// The table's folder or URL
     table: String,
-    /// The version to go back to [default: the last one with other rows]
+    /// The version to go back to [default: the last one with another digest]
     #[arg(id = "target", value_name = "VERSION")]
     version: Option<u64>,
     /// Refuse builds and updates (exit status 3) until `keyship release`

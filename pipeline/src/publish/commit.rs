@@ -13,6 +13,9 @@ use super::lost::{highest_used, is_damage};
 use super::objects::{self, FileSizes};
 use super::versions::{format_time, reason_in_words};
 
+/// How often a writer tries again after another has published first.
+pub(super) const MOST_RACES: usize = 100;
+
 /// The end of the log, which the next entry follows.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct LogHead {
@@ -139,6 +142,13 @@ pub(super) fn lost_race(store: &Store, winner: &LogEntry) -> Error {
         reason_in_words(winner.reason),
         format_time(winner.created_ms),
         winner.manifest,
+    ))
+}
+
+/// The error of a writer that has lost [`MOST_RACES`].
+pub(super) fn kept_losing(store: &Store) -> Error {
+    Error::retry(format!(
+        "{store}: not published: other writers kept publishing first; pause them, and run again"
     ))
 }
 

@@ -12,7 +12,7 @@ use keyship_store::{Published, Store, block_on};
 use tempfile::{TempDir, TempPath};
 
 use super::claim::names_of;
-use super::commit::{self, LogHead};
+use super::commit::{self, LogHead, MOST_RACES};
 use super::gates;
 use super::lease::Lease;
 use super::location::check_writable;
@@ -22,8 +22,6 @@ use super::receipts::{self, Receipt};
 use super::ship::{ShipQueue, Shipper, StagedShard, Uploads};
 use crate::source_version;
 
-/// How often a forced commit tries again on top of a version that got in before it.
-const MOST_RACES: usize = 100;
 /// How long removing a finished build's receipts may take. If the store is down, gc takes them.
 const CLEARING_TIME: Duration = Duration::from_secs(3);
 
@@ -91,7 +89,7 @@ impl Publisher {
     pub fn begin_in(store: Store, options: PublishOptions) -> Result<Self> {
         let PublishOptions { force, repair, skip_race_check, scratch } = options;
         block_on(async {
-            let mut head = LogHead::read(&store, repair).await?;
+            let head = LogHead::read(&store, repair).await?;
             check_writable(&store).await?;
             check_not_held(&store, head.as_ref())?;
             let new_folder = NewFolder::if_absent(&store);
@@ -99,19 +97,7 @@ impl Publisher {
             if !skip_race_check {
                 lease.claim.check_racing_creates().await?;
             }
-            let last_sound = loop {
-                let base = read_last_sound(&store, head.as_ref(), repair).await;
-                if let Ok(Some(base)) = &base {
-                    lease.protect(&names_of(&base.manifest)).await?;
-                }
-                // gc never takes the newest version, so one that still is was whole when leased.
-                let version = head.as_ref().map(|head| head.version);
-                if head.is_none() || LogHead::version(&store, repair).await? == version {
-                    break base?;
-                }
-                head = LogHead::read(&store, repair).await?;
-                check_not_held(&store, head.as_ref())?;
-            };
+            let (head, last_sound) = protect_newest(&lease, head, repair).await?;
             let shipper = Arc::new(Shipper::new(lease, repair, scratch));
             Ok(Self {
                 queue: ShipQueue::start()?,
@@ -255,8 +241,7 @@ impl Publisher {
                     return Ok(Outcome::Published(entry));
                 }
             }
-            let cause = "other writers kept publishing first";
-            Err(Error::retry(format!("{}: not published: {cause}; run again", self.store())))
+            Err(commit::kept_losing(self.store()))
         })
     }
 
@@ -335,6 +320,30 @@ fn check_not_held(store: &Store, head: Option<&LogHead>) -> Result<()> {
         )),
         None => Ok(()),
     }
+}
+
+/// Leases the files of the newest version, which was `head` a moment ago. Returns the end of the log
+/// and the last sound version.
+async fn protect_newest(
+    lease: &Lease,
+    mut head: Option<LogHead>,
+    repair: bool,
+) -> Result<(Option<LogHead>, Option<Published>)> {
+    let store = &lease.store;
+    for _ in 0..MOST_RACES {
+        let last_sound = read_last_sound(store, head.as_ref(), repair).await;
+        if let Ok(Some(base)) = &last_sound {
+            lease.protect(&names_of(&base.manifest)).await?;
+        }
+        // gc never takes the newest version, so one that still is was whole when leased.
+        let version = head.as_ref().map(|head| head.version);
+        if head.is_none() || LogHead::version(store, repair).await? == version {
+            return Ok((head, last_sound?));
+        }
+        head = LogHead::read(store, repair).await?;
+        check_not_held(store, head.as_ref())?;
+    }
+    Err(commit::kept_losing(store))
 }
 
 async fn read_last_sound(

@@ -1,14 +1,16 @@
 //! Going back, and lifting a hold. Both are new versions that name an old manifest, so that a
 //! consumer that starts now and one that has been running agree.
 
+use std::path::Path;
+
 use keyship_artifacts::log::{LogEntry, Reason};
-use keyship_artifacts::{Error, ErrorKind, Result, Version};
+use keyship_artifacts::{Digest, Error, ErrorKind, Result, Version};
 use keyship_store::{Published, Store, block_on};
 use serde::Serialize;
 
 use super::Location;
 use super::claim::{Claim, lock_version, names_of};
-use super::commit::{self, LogHead};
+use super::commit::{self, LogHead, MOST_RACES};
 use super::full_disk::{LEASE_AND_ENTRY_BYTES, lacks_room, make_room};
 use super::lease::Lease;
 use super::location::check_writable;
@@ -20,7 +22,7 @@ use crate::source_version::carried_from;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct RollbackOptions {
-    /// The version to return to. By default, the last one whose rows differ from the newest's.
+    /// The version to return to. By default, the last one whose digest is not the newest's.
     pub version: Option<u64>,
     /// Refuses builds and updates until [`release`]. A hold that is in place stays either way.
     pub hold: bool,
@@ -54,10 +56,13 @@ pub struct ReleaseReport {
 
 /// Publishes a new version with the rows of an earlier one. No shard is copied.
 ///
+/// The version to return to is chosen once. If another writer publishes meanwhile, the rollback
+/// goes on top of that.
+///
 /// # Errors
 /// `FixCall` if there is no such version, or no table that may be written; `FetchAgain` if the
 /// version is damaged or was collected; `Upgrade` if a newer release wrote the table; `Retry` if the
-/// store fails, or another writer publishes first.
+/// store fails, or other writers keep publishing first.
 pub fn rollback(table: &Location, options: &RollbackOptions) -> Result<RollbackReport> {
     let store = &table.0;
     block_on(async {
@@ -71,29 +76,49 @@ pub fn rollback(table: &Location, options: &RollbackOptions) -> Result<RollbackR
             let way_out = "name another version: `keyship versions` shows those that are left";
             if is_damage(&error) { with_way_out(&error, way_out) } else { error }
         })?;
-        let draft =
-            commit::next_entry(Some(&head), target.entry.manifest, Reason::Rollback(version))?;
-        let held = draft.held || options.hold;
-        let applied = carried_from(&target.entry);
-        let entry = LogEntry { held, routing: target.entry.routing, applied, ..draft };
-        let is_so = |newest: &LogEntry| {
-            newest.manifest == entry.manifest
-                && newest.held == held
-                && carried_from(newest) == entry.applied
-        };
-        let published = !head.own_entry().is_some_and(is_so);
-        if published {
-            publish(store, &entry, &names_of(&target.manifest), check_whole(store, &target))
-                .await?;
-        }
+        let (newest, published) = restore(store, head, &target, options.hold).await?;
         Ok(RollbackReport {
-            version: if published { entry.version.0 } else { head.version.0 },
+            version: newest.version.0,
             rows_of: version.0,
-            digest: entry.manifest.to_string(),
-            held,
+            digest: newest.manifest.to_string(),
+            held: newest.held,
             published,
         })
     })
+}
+
+/// Makes the rows of `target` the newest. Returns the newest entry, and whether it is ours.
+async fn restore(
+    store: &Store,
+    mut head: LogHead,
+    target: &Published,
+    hold: bool,
+) -> Result<(LogEntry, bool)> {
+    let old = &target.entry;
+    let is_as_asked = |newest: &&LogEntry| {
+        newest.manifest == old.manifest
+            && (newest.held || !hold)
+            && carried_from(newest) == carried_from(old)
+    };
+    if let Some(newest) = head.own_entry().filter(is_as_asked) {
+        return Ok((newest.clone(), false));
+    }
+    // The slow steps are taken once, so that a later try is quicker than a follower's next version.
+    let lease = OldVersionLease::begin(store, old.manifest, names_of(&target.manifest)).await?;
+    check_whole(store, target).await?;
+    for _ in 0..MOST_RACES {
+        let draft = commit::next_entry(Some(&head), old.manifest, Reason::Rollback(old.version))?;
+        let (held, applied) = (draft.held || hold, carried_from(old));
+        let entry = LogEntry { held, routing: old.routing, applied, ..draft };
+        if lease.append(&entry).await? {
+            return Ok((entry, true));
+        }
+        head = head_after_race(store, entry.version).await?;
+        if let Some(newest) = head.own_entry().filter(is_as_asked) {
+            return Ok((newest.clone(), false));
+        }
+    }
+    Err(commit::kept_losing(store))
 }
 
 /// Lifts a hold, by publishing a version with the same rows that is not held.
@@ -113,7 +138,11 @@ pub fn release(table: &Location) -> Result<ReleaseReport> {
         let entry =
             LogEntry { held: false, routing: held.routing, applied: carried_from(held), ..draft };
         // Nothing needs protecting: the commit wins only if these rows are still the newest.
-        publish(store, &entry, &[], async { Ok(()) }).await?;
+        let lease = OldVersionLease::begin(store, entry.manifest, Vec::new()).await?;
+        // The winner may be a new hold, which this call was not meant to lift.
+        if !lease.append(&entry).await? {
+            return Err(commit::lost_race(store, &store.entry(entry.version).await?));
+        }
         Ok(ReleaseReport { version: entry.version.0, published: true })
     })
 }
@@ -121,13 +150,29 @@ pub fn release(table: &Location) -> Result<ReleaseReport> {
 async fn writable_head(store: &Store) -> Result<LogHead> {
     let head = LogHead::read(store, true).await?;
     check_writable(store).await?;
-    if let Some(entry) = head.as_ref().and_then(LogHead::own_entry)
-        && let Err(error) = store.manifest_if_present(entry.manifest).await
-        && error.kind() == ErrorKind::Upgrade
-    {
-        return Err(error);
+    if let Some(entry) = head.as_ref().and_then(LogHead::own_entry) {
+        refuse_newer_format(store, entry).await?;
     }
     head.ok_or_else(|| store.no_table())
+}
+
+/// The end of the log, once another writer has taken the number `lost`.
+async fn head_after_race(store: &Store, lost: Version) -> Result<LogHead> {
+    if let Some(winner) = entry_unless_damaged(store, lost).await? {
+        refuse_newer_format(store, &winner).await?;
+    }
+    // This comes last and does not look past damage, so that it is still true at the next try.
+    match LogHead::read(store, false).await {
+        Ok(Some(head)) if head.version >= lost => Ok(head),
+        _ => writable_head(store).await,
+    }
+}
+
+async fn refuse_newer_format(store: &Store, entry: &LogEntry) -> Result<()> {
+    match store.manifest_if_present(entry.manifest).await {
+        Err(error) if error.kind() == ErrorKind::Upgrade => Err(error),
+        _ => Ok(()),
+    }
 }
 
 async fn version_before(store: &Store, head: &LogHead) -> Result<Version> {
@@ -145,31 +190,41 @@ async fn version_before(store: &Store, head: &LogHead) -> Result<Version> {
     )))
 }
 
-/// Publishes `entry`, which names an old manifest. `check` runs once gc must leave `names` alone.
-async fn publish(
-    store: &Store,
-    entry: &LogEntry,
-    names: &[String],
-    check: impl Future<Output = Result<()>>,
-) -> Result<()> {
-    let full_table = store.local_dir().filter(|table| lacks_room(table, LEASE_AND_ENTRY_BYTES));
-    let lock =
-        full_table.and_then(|table| Some((table, lock_version(table, entry.manifest).ok()?)));
-    let lease = match lock {
-        Some((table, lock)) => {
-            Lease { store: store.clone(), claim: Claim::of_lock(store, table, lock) }
-        }
-        None => Lease::begin(store).await?,
-    };
-    lease.protect(names).await?;
-    check.await?;
-    full_table.map_or(Ok(()), |table| make_room(table, entry.encode().len()))?;
-    if !commit::append(&lease, entry).await? {
-        return Err(commit::lost_race(store, &store.entry(entry.version).await?));
+/// Keeps gc off an old version's files while an entry that names them is published. It works on a
+/// full disk too.
+struct OldVersionLease<'a> {
+    lease: Lease,
+    names: Vec<String>,
+    /// The table's folder, if its disk is full.
+    full_table: Option<&'a Path>,
+}
+
+impl<'a> OldVersionLease<'a> {
+    /// Protects `names`, which are files of the version with this `manifest`.
+    async fn begin(store: &'a Store, manifest: Digest, names: Vec<String>) -> Result<Self> {
+        let full_table = store.local_dir().filter(|table| lacks_room(table, LEASE_AND_ENTRY_BYTES));
+        let lock = full_table.and_then(|table| Some((table, lock_version(table, manifest).ok()?)));
+        let lease = match lock {
+            Some((table, lock)) => {
+                Lease { store: store.clone(), claim: Claim::of_lock(store, table, lock) }
+            }
+            None => Lease::begin(store).await?,
+        };
+        lease.protect(&names).await?;
+        Ok(Self { lease, names, full_table })
     }
-    // gc looks at locks only after it has read the log. So a lock, unlike a lease, must outlast
-    // any gc that read the log before this commit.
-    if full_table.is_some() { lease.protect(names).await } else { Ok(()) }
+
+    /// Publishes `entry`, and returns `false` if another writer took its number first.
+    async fn append(&self, entry: &LogEntry) -> Result<bool> {
+        self.full_table.map_or(Ok(()), |table| make_room(table, entry.encode().len()))?;
+        let has_won = commit::append(&self.lease, entry).await?;
+        // gc looks at locks only after it has read the log. So a lock, unlike a lease, must outlast
+        // any gc that read the log before this commit.
+        if has_won && self.full_table.is_some() {
+            self.lease.protect(&self.names).await?;
+        }
+        Ok(has_won)
+    }
 }
 
 /// Refuses a `target` that lacks a file.

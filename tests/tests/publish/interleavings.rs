@@ -157,6 +157,56 @@ fn a_rollback_beside_gc_restores_a_whole_version_or_says_that_it_was_collected()
     assert!(outcomes.iter().all(|count| count.load(SeqCst) > 0));
 }
 
+/// The table in `objects`, where another writer publishes just before each of the first `times`
+/// operations that `is_raced` picks.
+fn beside_a_busy_writer(
+    objects: &Arc<InMemory>,
+    times: usize,
+    is_raced: fn(Operation, &str) -> bool,
+) -> Store {
+    let rival = FaultyStore::new(objects.clone(), |_, _| None).table();
+    let races = AtomicUsize::new(0);
+    let decide = move |operation, path: &str| {
+        let nth = is_raced(operation, path).then(|| races.fetch_add(1, SeqCst));
+        if let Some(nth) = nth.filter(|&nth| nth < times) {
+            thread::scope(|scope| _ = scope.spawn(|| build(&rival, &[&nth.to_string()]).unwrap()));
+        }
+        None
+    };
+    FaultyStore::new(objects.clone(), decide).table()
+}
+
+#[test]
+fn a_rollback_goes_on_top_of_a_busy_writer_and_keeps_its_target() {
+    let is_commit = |operation, path: &str| operation == Operation::Put && path.starts_with("log/");
+    let (objects, store) = table_with(&[&["good"], &["bad"]]);
+    let report = rollback(&beside_a_busy_writer(&objects, 5, is_commit), None, true).unwrap();
+    assert_eq!((report.version, report.rows_of, report.held), (8, 1, true));
+    assert_eq!(read(&store, None).unwrap(), ["good"]);
+    refused(build(&store, &["later"]), &["held"]);
+}
+
+#[test]
+fn a_writer_that_is_always_overtaken_gives_up_and_says_what_to_do() {
+    let (objects, _) = table_with(&[&["good"], &["bad"]]);
+    let is_commit = |operation, path: &str| operation == Operation::Put && path.starts_with("log/");
+    let rolled = rollback(&beside_a_busy_writer(&objects, ALL, is_commit), None, false);
+    refused(rolled, &["kept publishing first", "pause them"]);
+
+    let (objects, _) = table_with(&[&["base"]]);
+    let looks_for_gc = |operation, path: &str| operation == Operation::List && path == "gc";
+    refused(begin(&beside_a_busy_writer(&objects, ALL, looks_for_gc)), &["kept publishing first"]);
+}
+
+#[test]
+fn two_rollbacks_to_one_version_publish_once() {
+    let roll = |store: &Store| rollback(store, Some(1), true).unwrap();
+    interleave(&[&["old"], &["new"]], roll, roll, |store, a, b| {
+        assert!(a.published != b.published && [a.version, b.version] == [3, 3]);
+        assert_eq!(read(store, None).unwrap(), ["old"]);
+    });
+}
+
 #[test]
 fn a_reader_that_opens_the_newest_version_beside_a_build_and_gc_always_finds_one() {
     let open = |store: &Store| block_on(store.published(None)).map(|found| found.entry.version.0);
