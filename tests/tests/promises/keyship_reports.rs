@@ -47,6 +47,7 @@ fn layered_updates_and_compact_keep_their_calls() -> Result<()> {
     let mut update = UpdateOptions::default();
     (update.table, update.layered) = (Some(sandbox.path("t").display().to_string()), true);
     update.changes = vec![sandbox.write("more.csv", "k\nb\n").display().to_string()];
+    update.grace = None::<std::time::Duration>;
     let Info { format, overlay, bytes: all, .. } =
         keyship::update(&update, &Monitor::default())?.table;
     let OverlayInfo { rows, bytes, .. } = overlay.unwrap();
@@ -54,5 +55,43 @@ fn layered_updates_and_compact_keep_their_calls() -> Result<()> {
     let mut compact = CompactOptions::default();
     (compact.table, compact.run) = (update.table, update.run);
     assert_eq!(keyship::compact(&compact, &Monitor::default())?.table.format, 1);
+    Ok(())
+}
+
+#[test]
+fn a_delta_source_keeps_its_options_and_its_report() -> Result<()> {
+    use keyship::options::BuildOptions;
+    use keyship::{Monitor, SourceInfo};
+    let sandbox = Sandbox::new();
+    sandbox.write("in.csv", "k\na\n");
+    sandbox.run("build in.csv --key k --to rows").ok();
+    let file = sandbox.write("lake/a.parquet", "");
+    sandbox.run("scan rows --to lake/a.parquet").ok();
+    let column = json!({"name": "k", "type": "string", "nullable": true, "metadata": {}});
+    let schema = json!({"type": "struct", "fields": [column]}).to_string();
+    let size = file.metadata().unwrap().len();
+    let actions = [
+        json!({"protocol": {"minReaderVersion": 1, "minWriterVersion": 2}}),
+        json!({"metaData": {
+            "id": "lake", "format": {"provider": "parquet", "options": {}},
+            "schemaString": schema, "partitionColumns": [], "configuration": {},
+        }}),
+        json!({"add": {
+            "path": "a.parquet", "size": size, "partitionValues": {}, "modificationTime": 1,
+            "dataChange": true,
+        }}),
+    ];
+    let commit = actions.map(|action| format!("{action}\n")).concat();
+    sandbox.write("lake/_delta_log/00000000000000000000.json", commit);
+
+    let mut options = BuildOptions::default();
+    options.input = vec![sandbox.path("lake").display().to_string()];
+    (options.key, options.to) = (vec!["k".into()], Some(sandbox.path("t").display().to_string()));
+    (options.reading.source_version, options.reading.bare_files) = (Some(0_u64), false);
+    let Info { source, tag_line_bytes, .. } = keyship::build(&options, &Monitor::default())?.table;
+    let SourceInfo { location, version, .. } = source.unwrap();
+    assert!(location.ends_with("lake") && version == 0_u64 && tag_line_bytes > 0_u64);
+    let printed = &sandbox.run("info t --json").ok().json()["source"];
+    assert_eq!([&printed["location"], &printed["version"]], [&json!(location), &json!(0)]);
     Ok(())
 }
