@@ -60,6 +60,8 @@ fn a_csv_export_builds_to_the_same_digest_given_its_types() {
     let sandbox = Sandbox::new();
     let (types, digest) = build(&sandbox, &EVERY_TYPE[..21]);
     sandbox.run("scan t --to out.csv").ok();
+    let printed = sandbox.run("scan t --format csv --to -").ok().stdout.clone();
+    assert_eq!(printed, std::fs::read_to_string(sandbox.path("out.csv")).unwrap());
     let again = sandbox.run(&format!("build out.csv --key id {types} --to again --json"));
     assert_eq!(again.ok().json()["digest"], digest);
 }
@@ -108,6 +110,10 @@ fn an_export_that_fails_leaves_the_file_that_was_there() {
     sandbox.run("scan t --to out/rows.parquet").fails(&["data.bin", "damaged"]);
     assert_eq!((sandbox.files("out"), fs::read(&kept).unwrap()), (vec![kept], b"kept".to_vec()));
     sandbox.run("scan t --to none/rows.csv").fails(&["none/rows.csv", "check the path"]);
+    for name in ["rows.tsv", "rows.csv.gz"] {
+        sandbox.run(&format!("scan t --to {name}")).fails(&[name, "--format"]);
+        assert!(!sandbox.path(name).exists());
+    }
     sandbox.run("scan t --to s3://bucket/rows.csv").fails(&["local file"]);
 }
 

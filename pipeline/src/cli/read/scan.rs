@@ -36,15 +36,20 @@ pub(crate) struct ScanArgs {
     #[arg(long, value_enum)]
     format: Option<Format>,
 
-    /// Write this local file, whole or not at all, and not to standard output
+    /// Write this local file, whole or not at all [default: -, standard output]
     #[arg(long, value_name = "FILE")]
     to: Option<PathBuf>,
 }
 
 impl ScanArgs {
     pub(crate) fn run(self) -> Result<()> {
-        let format = self.format.unwrap_or_else(|| Format::of_file(self.to.as_deref()));
-        if !format.is_text() && self.to.is_none() && io::stdout().is_terminal() {
+        let to = self.to.as_deref().filter(|path| path.as_os_str() != "-");
+        let format = match (self.format, to) {
+            (Some(format), _) => format,
+            (None, Some(file)) => Format::of_file(file)?,
+            (None, None) => Format::Jsonl,
+        };
+        if !format.is_text() && to.is_none() && io::stdout().is_terminal() {
             return Err(Error::call("that format is not text; pass --to FILE, or use a pipe"));
         }
         let table =
@@ -64,6 +69,6 @@ impl ScanArgs {
                 "note: the table was built with --keyless, so its rows are printed without their keys",
             );
         }
-        export::write(table, &shards, format, self.to.as_deref())
+        export::write(table, &shards, format, to)
     }
 }

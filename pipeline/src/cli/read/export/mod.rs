@@ -7,7 +7,7 @@ use std::path::Path;
 
 use arrow_array::RecordBatchWriter;
 use arrow_ipc::writer::{FileWriter, StreamWriter};
-use keyship_artifacts::Result;
+use keyship_artifacts::{Error, Result};
 use keyship_reader::{ColumnHandle, Row};
 
 use self::destination::Destination;
@@ -26,13 +26,18 @@ pub(super) enum Format {
 }
 
 impl Format {
-    pub(super) fn of_file(path: Option<&Path>) -> Self {
-        let extension = path.and_then(Path::extension).map(|it| it.to_ascii_lowercase());
-        match extension.as_ref().and_then(|it| it.to_str()) {
-            Some("csv") => Self::Csv,
-            Some("parquet" | "pq") => Self::Parquet,
-            Some("arrow" | "feather" | "ipc") => Self::Arrow,
-            _ => Self::Jsonl,
+    /// The format that the name of `--to` promises. JSON must not end up in a `.tsv` or a `.gz`.
+    pub(super) fn of_file(path: &Path) -> Result<Self> {
+        let Some(extension) = path.extension() else { return Ok(Self::Jsonl) };
+        match extension.to_ascii_lowercase().to_str() {
+            Some("jsonl" | "ndjson" | "json") => Ok(Self::Jsonl),
+            Some("csv") => Ok(Self::Csv),
+            Some("parquet" | "pq") => Ok(Self::Parquet),
+            Some("arrow" | "feather" | "ipc") => Ok(Self::Arrow),
+            _ => Err(Error::call(format_args!(
+                "--to {}: scan writes no such file; end the name in .jsonl, .csv, .parquet or .arrow, or pass --format",
+                path.display()
+            ))),
         }
     }
 
@@ -135,8 +140,8 @@ fn write_batches(
     writer.close().map_err(cannot_export)
 }
 
-fn cannot_export(cause: impl std::fmt::Display) -> keyship_artifacts::Error {
-    keyship_artifacts::Error::call(format_args!(
+fn cannot_export(cause: impl std::fmt::Display) -> Error {
+    Error::call(format_args!(
         "the table cannot be written in this format: {cause}; use --format jsonl"
     ))
 }
