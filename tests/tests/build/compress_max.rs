@@ -259,3 +259,13 @@ fn a_table_that_links_to_one_of_format_2_is_of_format_2() {
     let found = table.get(9).unwrap().unwrap();
     assert_eq!(json_of(&found.follow("file").unwrap().next().unwrap()), row(9));
 }
+
+#[test]
+fn a_budget_that_learning_may_exceed_gets_a_note() {
+    let sandbox = Sandbox::new();
+    sandbox.write("in.csv", "k\na\n");
+    for (memory, is_noted) in [("64MiB", true), ("256MiB", false)] {
+        let line = format!("build in.csv --key k --compress-level max --memory {memory} --to t");
+        assert_eq!(sandbox.run(&line).ok().stderr.contains("over --memory"), is_noted);
+    }
+}

@@ -18,12 +18,16 @@ use super::plan::BuildSetup;
 use super::sample;
 use crate::compression_trial::{ByteStrings, CompressionTrial, WORTHWHILE};
 use crate::dataflow::{HostContext, Worker};
+use crate::options::Size;
 use crate::publish::{Publisher, StagedShard};
 use crate::stored::load_codec;
 use survey::Survey;
 
 /// A thread that learns pieces takes up to half of this, and the sample that they share the rest.
 const LEARNING_BYTES: u64 = 96 << 20;
+/// What a whole build was measured to take with one such thread. A smaller sample would make the
+/// table's bytes depend on `--memory`.
+const LEAST_MEMORY_FOR_MAX: u64 = 130_000_000;
 
 /// What is known of the codebook before the input is surveyed.
 pub(super) struct CodebookDraft(Draft);
@@ -54,6 +58,12 @@ impl CodebookDraft {
         let inherited = inheritable(plan, publisher, host);
 
         if plan.compress_level == CompressLevel::Max {
+            if host.resources.asked_memory < LEAST_MEMORY_FOR_MAX {
+                host.monitor.note(format!(
+                    "--compress-level max may take about {} while it learns, which is over --memory",
+                    Size(LEAST_MEMORY_FOR_MAX)
+                ));
+            }
             let columns: Vec<_> = ((0..sample.len()).filter(is_as_in_input))
                 .map(|column| (column, max::may_get_dictionary(type_of(column), &sample[column])))
                 .collect();
