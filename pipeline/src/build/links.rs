@@ -7,6 +7,7 @@ use std::path::Path;
 
 use keyship_artifacts::manifest::{Attachment, Manifest};
 use keyship_artifacts::schema::{Column, DataType};
+use keyship_artifacts::text::{describe_value, parse};
 use keyship_artifacts::value::{Items, Value, push_list};
 use keyship_artifacts::{Error, KeyHash, Result};
 use keyship_store::folder::Access;
@@ -15,7 +16,6 @@ use keyship_store::{Store, block_on};
 use crate::dataflow::Worker;
 use crate::publish::Publisher;
 use crate::stored::{StoredShard, load_codec};
-use keyship_artifacts::text::{describe_value, parse};
 
 /// Tables that link to each other would otherwise embed one more level with every build.
 const MOST_LEVELS: usize = 4;

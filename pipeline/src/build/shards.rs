@@ -84,7 +84,7 @@ impl<R: SortedRows> SortedRows for SampledRows<'_, R> {
     }
 }
 
-/// One pass over [`SampledRows`] rows.
+/// One pass over [`SampledRows`]. It stops now and then, to copy a row or to see if the job has failed.
 struct Sampler<'a, S> {
     sink: &'a mut S,
     host: &'a HostContext,

@@ -15,9 +15,11 @@ Example:
 
 The new version has the same rows, and the digest that a full build of them would have.";
 
+const NO_GATES: &str = "Has no effect here: the rows stay the same, so no gate is asked";
+
 /// Fold the overlay that `update --layered` has left into the table's shards
 #[derive(Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, mut_arg("force", |arg| arg.help(NO_GATES)))]
 pub(super) struct CompactArgs {
     /// Print the version and the time of each stage as JSON
     #[arg(long)]

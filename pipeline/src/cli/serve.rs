@@ -12,18 +12,16 @@ use keyship_artifacts::{Error, Result, paths};
 use keyship_reader::{Replica, Table};
 use keyship_server::{Limits, Options, Origin, TableOptions, ValueChoice};
 use keyship_store::{Store, display_location};
-use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::output::say;
 use super::shard_list::ShardList;
+use super::watch::raise_on_signals;
 use crate::options::{parse_size, parse_time};
 
 /// The heading of the flags that a table can have for itself.
 pub(super) const FOR_EACH_TABLE: &str = "For every table, or as in --pin users=7 for one";
 const TOKEN: &str = "KEYSHIP_SERVE_TOKEN";
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
-/// Longer times are cut to this, so that adding one to the clock cannot overflow.
-const LONGEST_TIME: Duration = Duration::from_secs(10 * 365 * 86_400);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -167,12 +165,7 @@ impl ServeArgs {
     pub(super) fn run(self) -> Result<()> {
         let options = self.options()?;
         let stop = Arc::new(AtomicBool::new(false));
-        for signal in [SIGINT, SIGTERM] {
-            // The second signal does not wait for the drain.
-            signal_hook::flag::register_conditional_shutdown(signal, 2, stop.clone())
-                .and_then(|_| signal_hook::flag::register(signal, stop.clone()))
-                .map_err(|error| Error::io("listening for signals", &error))?;
-        }
+        raise_on_signals(&stop)?;
         keyship_server::serve(options, &stop)
     }
 
@@ -211,7 +204,7 @@ impl ServeArgs {
                 keys: self.limits.max_keys.get(),
                 unsent_bytes: self.limits.max_unsent,
                 buffered_bytes: self.limits.max_buffered,
-                client_timeout: self.limits.client_timeout.min(LONGEST_TIME),
+                client_timeout: self.limits.client_timeout,
                 drain_timeout: self.limits.drain_timeout,
             },
             say: |line| say(line),

@@ -16,7 +16,7 @@ pub(super) struct VerifyArgs {
     /// The table's folder or URL
     table: String,
 
-    /// Print what was found whole as JSON
+    /// If nothing is damaged, print what was checked as JSON: {versions, bytes}
     #[arg(long)]
     json: bool,
 }

@@ -2,7 +2,7 @@
 //! interrupted, or has failed on another host, is too slow to end.
 
 use std::io::IsTerminal;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -32,15 +32,20 @@ pub(super) fn progress_bar() -> ProgressBar {
     ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
-/// Runs `job`. SIGINT or SIGTERM cancels it, and a second one ends the process at once.
-pub(super) fn watched<T>(job: impl FnOnce(&Monitor) -> Result<T>) -> Result<T> {
-    let monitor = &Monitor::default();
+/// Has SIGINT or SIGTERM raise `flag`, and a second one end the process at once.
+pub(super) fn raise_on_signals(flag: &Arc<AtomicBool>) -> Result<()> {
     for signal in [SIGINT, SIGTERM] {
-        let flag = || Arc::clone(monitor.cancel_flag());
-        signal_hook::flag::register_conditional_shutdown(signal, 2, flag())
-            .and_then(|_| signal_hook::flag::register(signal, flag()))
+        signal_hook::flag::register_conditional_shutdown(signal, 2, flag.clone())
+            .and_then(|_| signal_hook::flag::register(signal, flag.clone()))
             .map_err(|error| Error::io("listening for signals", &error))?;
     }
+    Ok(())
+}
+
+/// Runs `job`, which a signal cancels.
+pub(super) fn watched<T>(job: impl FnOnce(&Monitor) -> Result<T>) -> Result<T> {
+    let monitor = &Monitor::default();
+    raise_on_signals(monitor.cancel_flag())?;
     std::thread::scope(|scope| {
         let (_running, ended) = mpsc::channel::<()>();
         scope.spawn(move || show(monitor, &ended));

@@ -187,7 +187,7 @@ impl HostContext {
             Some(cluster) => cluster.network(local).map(|(all, network)| (all, Some(network)))?,
             None => (local.into_iter().map(AllocatorBuilder::Process).collect(), None),
         };
-        let finish = CommitBarrier::default();
+        let commit_barrier = CommitBarrier::default();
         let work = &|allocator: AllocatorBuilder| {
             let allocator = match allocator {
                 AllocatorBuilder::Thread(_) => unreachable!("none is made above"),
@@ -195,7 +195,7 @@ impl HostContext {
                 AllocatorBuilder::Tcp(networked) => Allocator::Tcp(networked.build()),
             };
             // Made outside `catch_unwind`: dropping it during a panic would panic the network's threads.
-            let mut worker = Worker::new(allocator, self, &finish);
+            let mut worker = Worker::new(allocator, self, &commit_barrier);
             let crashed = "a worker crashed, which is a fault in keyship; the table is as it was";
             catch_unwind(AssertUnwindSafe(|| worker.run(&job)))
                 .unwrap_or_else(|_| Err(self.fail(Error::retry(crashed))))

@@ -18,7 +18,7 @@ const PARK: Duration = Duration::from_millis(20);
 pub(crate) struct Worker<'a> {
     pub(crate) timely: timely::worker::Worker,
     pub(crate) host: &'a HostContext,
-    finish: &'a CommitBarrier,
+    commit_barrier: &'a CommitBarrier,
 }
 
 /// Where the workers of one host of a cluster gather for the job's last step.
@@ -65,12 +65,12 @@ impl<'a> Worker<'a> {
     pub(super) fn new(
         allocator: timely::communication::Allocator,
         host: &'a HostContext,
-        finish: &'a CommitBarrier,
+        commit_barrier: &'a CommitBarrier,
     ) -> Self {
         // Without a clock, timely never parks a worker that waits, and it spins instead.
         let clock = Some(Instant::now());
         let timely = timely::worker::Worker::new(Default::default(), allocator, clock);
-        Self { timely, host, finish }
+        Self { timely, host, commit_barrier }
     }
 
     pub(super) fn run<T>(&mut self, job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
@@ -114,17 +114,6 @@ impl<'a> Worker<'a> {
         Ok(())
     }
 
-    /// Every worker hands in its bytes. The first worker of all calls `combine` on them, in
-    /// worker order, and every worker gets the result.
-    pub(crate) fn all_reduce_bytes(
-        &mut self,
-        mine: Vec<u8>,
-        combine: impl FnOnce(Vec<Vec<u8>>) -> Result<Vec<u8>>,
-    ) -> Result<Vec<u8>> {
-        let handed_in = self.deliver(std::iter::once((0, mine)))?;
-        self.broadcast(|| combine(handed_in))
-    }
-
     /// Every worker hands in its bytes, and the first worker of all calls `merge` on each, in any
     /// order. They take turns, so that it holds only a few at a time however many there are.
     pub(crate) fn gather_in_turns(
@@ -150,13 +139,16 @@ impl<'a> Worker<'a> {
         Ok(self.deliver(copies)?.pop().unwrap_or_default())
     }
 
-    /// [`Worker::all_reduce_bytes`], for values.
+    /// Every worker hands in a value. The first worker of all calls `combine` on them, in worker
+    /// order, and every worker gets the result.
     pub(crate) fn all_reduce<T: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned>(
         &mut self,
         mine: T,
         combine: impl FnOnce(Vec<T>) -> Result<V>,
     ) -> Result<V> {
-        let result = self.all_reduce_bytes(serde_json::to_vec(&mine).map_err(garbled)?, |all| {
+        let mine = serde_json::to_vec(&mine).map_err(garbled)?;
+        let all = self.deliver(std::iter::once((0, mine)))?;
+        let result = self.broadcast(|| {
             let all = all.iter().map(|bytes| serde_json::from_slice(bytes).map_err(garbled));
             serde_json::to_vec(&combine(all.collect::<Result<_>>()?)?).map_err(garbled)
         })?;
@@ -170,7 +162,7 @@ impl<'a> Worker<'a> {
         &mut self,
         commit: impl FnOnce() -> Result<V>,
     ) -> Result<V> {
-        let (host, finish) = (self.host, self.finish);
+        let (host, commit_barrier) = (self.host, self.commit_barrier);
         let Some(cluster) = &host.cluster else {
             return self.all_reduce((), |_| {
                 host.check()?;
@@ -180,15 +172,14 @@ impl<'a> Worker<'a> {
         };
         // A dataflow needs every host, so all are over before a lost host stops counting.
         self.drain()?;
-        finish.change(|finish| finish.arrived += 1);
+        commit_barrier.change(|state| state.arrived += 1);
         if self.leads_host() {
-            finish.wait_for(host, |finish| {
-                (finish.arrived == host.resources.workers).then_some(())
-            })?;
+            commit_barrier
+                .wait_for(host, |state| (state.arrived == host.resources.workers).then_some(()))?;
             let outcome = serde_json::to_vec(&cluster.commit_once(commit)?).map_err(garbled)?;
-            finish.change(|finish| finish.outcome = Some(outcome));
+            commit_barrier.change(|state| state.outcome = Some(outcome));
         }
-        serde_json::from_slice(&finish.wait_for(host, |finish| finish.outcome.clone())?)
+        serde_json::from_slice(&commit_barrier.wait_for(host, |state| state.outcome.clone())?)
             .map_err(garbled)
     }
 

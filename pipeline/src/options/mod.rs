@@ -29,7 +29,8 @@ const MOST_WORKERS: u32 = 1024;
 #[derive(Args, Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct BuildOptions {
-    /// Files, folders, globs or URLs of Parquet, CSV, TSV or JSON Lines; - is standard input
+    /// Files, folders, globs or URLs of Parquet, CSV, TSV, JSON Lines or Arrow, or a Delta table. Standard
+    /// input is -
     #[arg(value_name = "INPUT")]
     pub input: Vec<String>,
 
@@ -130,7 +131,7 @@ pub enum CompressLevel {
     /// What --compress does, in format 1, which every release reads
     #[default]
     Fast,
-    /// The smallest table, in format 2; the build takes longer
+    /// The smallest table, in format 2; the build takes longer, and about 130 MB whatever --memory says
     Max,
 }
 
@@ -180,8 +181,8 @@ pub struct RunOptions {
     #[arg(long)]
     pub force: bool,
 
-    /// Verify the shards that are already stored, replace any that is damaged, and write off
-    /// damaged log entries
+    /// Verify the shards that are already stored, and replace any that is damaged. A build also
+    /// writes off damaged log entries
     #[arg(long)]
     pub repair: bool,
 

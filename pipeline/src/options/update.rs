@@ -28,13 +28,14 @@ pub struct UpdateOptions {
     pub changes: Vec<String>,
 
     /// The column that says what a row does: delete or d removes its key; upsert, insert, update,
-    /// u, i, c or r sets it [default: every row sets]
+    /// u, i, c or r sets it; Delta's change types work too [default: every row sets]
     #[arg(long, value_name = "COL")]
     pub op_column: Option<String>,
 
     /// The changes are events in this form, which say themselves what they do
     ///
-    /// --sequence may then name a field of the event, such as source.lsn.
+    /// --sequence may then name a field of the event, such as source.lsn. In a config file this
+    /// flag is change_format, since changes is the files.
     #[arg(long = "changes", value_name = "FORMAT", ignore_case = true)]
     pub change_format: Option<ChangeFormat>,
 

@@ -32,7 +32,7 @@ pub(super) struct ComparedVersion<'a> {
     /// The columns' positions, in the order of their names.
     sorted: Vec<usize>,
     /// For each link, the codec of the other table.
-    linked_schemes: Vec<Arc<TableCodec>>,
+    linked_codecs: Vec<Arc<TableCodec>>,
     /// By link and number, the shards that were needed so far.
     linked_shards: HashMap<(usize, u32), StoredShard>,
     lookups: u64,
@@ -53,7 +53,7 @@ impl<'a> ComparedVersion<'a> {
             manifest.links.iter().map(|link| load_codec(store, &link.manifest.plan, scratch));
         Ok(Self {
             codec: load_codec(store, &manifest.plan, scratch)?,
-            linked_schemes: linked.collect::<Result<_>>()?,
+            linked_codecs: linked.collect::<Result<_>>()?,
             linked_shards: HashMap::new(),
             held: Vec::new(),
             lookups: 0,
@@ -140,7 +140,7 @@ impl<'a> ComparedVersion<'a> {
             self.linked_shards.values().for_each(|shard| shard.release());
         }
         let (codec, table) =
-            (&self.linked_schemes[link], &self.version.manifest.links[link].manifest);
+            (&self.linked_codecs[link], &self.version.manifest.links[link].manifest);
         let (number, rank) = table.plan.split_place(place);
         let stored = match self.linked_shards.entry((link, number)) {
             Entry::Occupied(known) => known.into_mut(),
