@@ -35,9 +35,12 @@ pub(super) async fn history(state: &State, table: usize) -> Result<Response, Fai
     let described = entries.iter().map(|entry| {
         json!({
             "version": entry.version,
+            "digest": entry.digest,
             "created": entry.created.and_then(timestamp),
             "reason": entry.reason,
             "rollback_to": entry.rollback_to,
+            "held": entry.held,
+            "state": entry.state,
             "rows": entry.rows,
             "bytes": entry.bytes,
         })

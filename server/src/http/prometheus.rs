@@ -9,9 +9,12 @@ use crate::tables::{Followed, Served};
 
 pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// The text so far, and the name of the metric that samples are added to.
 #[derive(Default)]
-struct Page(String, &'static str);
+struct Page {
+    text: String,
+    /// The metric that samples are added to.
+    name: &'static str,
+}
 
 impl Page {
     /// The name's ending tells its type, by Prometheus's convention.
@@ -21,14 +24,14 @@ impl Page {
             _ if name.ends_with("_duration_seconds") => "histogram",
             _ => "gauge",
         };
-        self.1 = name;
-        writeln!(self.0, "# HELP keyship_{name} {help}\n# TYPE keyship_{name} {kind}").ok();
+        self.name = name;
+        writeln!(self.text, "# HELP keyship_{name} {help}\n# TYPE keyship_{name} {kind}").ok();
         self
     }
 
     /// `labels` is all that stands between the name and the value.
     fn sample(&mut self, labels: impl Display, value: impl Display) {
-        writeln!(self.0, "keyship_{}{labels} {value}", self.1).ok();
+        writeln!(self.text, "keyship_{}{labels} {value}", self.name).ok();
     }
 }
 
@@ -36,7 +39,7 @@ pub(super) fn text(state: &State) -> String {
     let mut page = Page::default();
     requests(&mut page, state);
     tables(&mut page, state);
-    page.0
+    page.text
 }
 
 fn requests(page: &mut Page, state: &State) {

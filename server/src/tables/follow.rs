@@ -16,6 +16,8 @@ use crate::options::{Origin, TableOptions, ValueChoice};
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 /// A repair reads every file, so damage that stays does not start one more often than this.
 const REPAIR_PAUSE: Duration = Duration::from_secs(30);
+/// The longest wait between looks at a replica, which mends a changed file without telling.
+const REPLICA_PAUSE: Duration = Duration::from_secs(1);
 /// How often versions that were replaced are looked at, to be freed.
 const TIDY_PAUSE: Duration = Duration::from_millis(50);
 
@@ -94,17 +96,12 @@ impl Follower {
         };
         let Some(replica) = self.first(start) else { return };
         self.table.replica.get_or_init(|| replica.clone());
-        let identity = |table: &Table| (table.version(), table.created());
-        let (mut served, mut is_repaired) = (None, false);
         loop {
-            let table = replica.snapshot();
-            if served.replace(identity(&table)) != Some(identity(&table)) || is_repaired {
-                self.serve(table);
-            } else {
-                drop(table);
+            self.serve(replica.snapshot());
+            if self.wait(self.interval.min(REPLICA_PAUSE)) {
+                // A repair's own failure is in the replica's status.
+                replica.repair().ok();
             }
-            // A repair's own failure is in the replica's status.
-            is_repaired = self.wait(Duration::MAX) && replica.repair().is_ok();
         }
     }
 
@@ -148,8 +145,9 @@ impl Follower {
     /// Waits for a nudge or for `time`, and returns whether to repair the table.
     fn wait(&mut self, time: Duration) -> bool {
         let since = Instant::now();
-        while let Some(left) = time.checked_sub(since.elapsed()) {
+        loop {
             self.retired.retain(|old| Arc::strong_count(old) > 1);
+            let Some(left) = time.checked_sub(since.elapsed()) else { return false };
             let pause = if self.retired.is_empty() { left } else { left.min(TIDY_PAUSE) };
             match self.nudged.recv_timeout(pause) {
                 Ok(Nudge::Damage(error))
@@ -164,20 +162,32 @@ impl Follower {
                 _ => {}
             }
         }
-        false
     }
 
+    /// Serves `table` from now on, unless it is served already.
     fn serve(&mut self, table: Table) {
         let (name, before) = (&self.table.name, self.table.current.load_full());
+        let old = before.as_ref().map(|before| &before.table);
+        if old.is_some_and(|old| are_clones(old, &table)) {
+            return;
+        }
+        // Version numbers start again when a table is made anew.
+        let identity = |table: &Table| (table.version(), table.created());
+        let is_swap = old.is_some_and(|old| identity(old) != identity(&table));
         let note = format!("serving {name} at version {}", table.version());
         match Served::new(name, table, &self.value, before.as_deref()) {
             Ok(served) => self.table.current.store(Some(Arc::new(served))),
             Err(error) => return self.fail(error),
         }
-        self.table.own_health().swaps += u64::from(before.is_some());
+        self.table.own_health().swaps += u64::from(is_swap);
         self.retired.extend(before);
         (self.say)(&note);
     }
+}
+
+/// A version that was opened again, from mended files, has a list of columns of its own.
+fn are_clones(one: &Table, other: &Table) -> bool {
+    std::ptr::eq(one.columns(), other.columns())
 }
 
 fn check_value(value: &ValueChoice, table: &Table) -> Result<(), String> {

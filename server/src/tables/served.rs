@@ -112,8 +112,11 @@ fn choose_value(
         _ => None,
     };
     let version = table.version();
+    let has_as_many = before.is_none_or(|before| before.fields.len() == values.len());
     match (values, kept.and_then(named), kept) {
         ([_], Some(same), _) => return column(same),
+        // The version that added the columns has warned, and a follower brings one a second.
+        (_, Some(same), _) if has_as_many => return column(same),
         (_, Some(same), Some(kept)) => {
             tracing::warn!(
                 "version {version} of table {name} has {} value columns; GET keeps answering with \
@@ -125,6 +128,11 @@ fn choose_value(
         (_, None, Some(kept)) => {
             tracing::warn!(
                 "version {version} of table {name} has lost the column {kept:?}, which GET answered with"
+            );
+        }
+        _ if !has_as_many && before.is_some_and(|before| matches!(before.value, Value::Empty)) => {
+            tracing::warn!(
+                "version {version} of table {name} has gained columns, so GET no longer answers with an empty string"
             );
         }
         _ => {}

@@ -162,4 +162,6 @@ fn a_table_is_described_with_its_schema_version_age_and_history() {
         [0, 1].map(|nth| json!([history[nth]["version"], history[nth]["rows"]])),
         [json!([2, 1]), json!([1, 5])]
     );
+    let listed = sandbox.run("versions names --json").ok().json();
+    assert_eq!(history, json!([listed[1], listed[0]]));
 }

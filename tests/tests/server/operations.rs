@@ -158,6 +158,30 @@ fn damage_is_an_error_and_never_a_nil_and_a_copy_is_mended() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn a_copy_that_its_replica_has_mended_is_served_before_any_lookup_fails() {
+    let sandbox = Sandbox::new();
+    build_numbered(&sandbox, "t", 2000, |id| format!("{id:0100}"));
+    let server = Server::start(&sandbox, "t --cache cache --interval 20ms");
+    let maps = || fs::read_to_string(format!("/proc/{}/maps", server.process.id())).unwrap();
+    assert!(maps().contains("data.bin"), "a small file is copied, and so takes no harm");
+    let file = &data_files(&sandbox, "cache")[0];
+    let sound = fs::read(file).unwrap();
+    // Not by emptying it first, which would pull the pages from under the map.
+    std::io::Write::write_all(
+        &mut keyship_tests::faults::force_open(file),
+        &vec![0x55; sound.len()],
+    )
+    .unwrap();
+    wait_until("the file is fetched again", || fs::read(file).is_ok_and(|now| now == sound));
+    wait_until("the damaged file is unmapped", || !maps().contains("data.bin (deleted)"));
+    assert_eq!(server.redis().scan_on("0", "COUNT 1000").len(), 2000);
+    for series in ["lookup_errors_total", "swaps_total"] {
+        assert_eq!(server.metric(&format!("{series}{{table=\"default\"}}")), 0.0, "{series}");
+    }
+}
+
+#[test]
 fn a_lookup_that_waits_for_the_disk_holds_up_no_other_connection() {
     let sandbox = with_tables();
     build(&sandbox, "cold", "--key id --index sparse --shards 1", r#"{"id":1,"v":"x"}"#);

@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use keyship_tests::Sandbox;
 use keyship_tests::cluster::wait_until;
 use keyship_tests::s3::S3Server;
+use serde_json::json;
 
-use crate::fixture::{Server, build_numbered};
+use crate::fixture::{Server, build, build_numbered};
 use crate::wire::encode;
 
 const KEYS: usize = 60;
@@ -152,4 +153,65 @@ fn a_swap_after_watch_aborts_the_block() {
     publish(&sandbox, "t", 2);
     server.wait_for_version("default", 2);
     redis.check(&[("MULTI", "+OK"), ("GET 1", "+QUEUED"), ("EXEC", "*-1"), ("GET 1", "'<2>'")]);
+}
+
+#[test]
+fn a_layered_update_sets_replaces_and_deletes_in_every_reply() {
+    let sandbox = Sandbox::new();
+    build_numbered(&sandbox, "t", 1000, |id| format!("old{id}"));
+    let servers = ["t --interval 20ms", "t --interval 20ms --cache cache"]
+        .map(|arguments| Server::start(&sandbox, arguments));
+    sandbox.write(
+        "changes.csv",
+        "op,id,v\nupsert,1000,added\nupsert,1001,\"too\"\nupsert,1,replaced\ndelete,2,\n",
+    );
+    let report = sandbox.run("update t changes.csv --op-column op --layered --json").ok().json();
+    assert!(report["overlay"].is_object(), "{report}");
+    let mut keys: Vec<_> = (0..1002).filter(|&id| id != 2).map(|id| id.to_string()).collect();
+    keys.sort();
+    let check = |server: &Server, version| {
+        server.wait_for_version("default", version);
+        let mut redis = server.redis();
+        redis.check(&[
+            ("GET 1000", "'added'"),
+            ("GET 1", "'replaced'"),
+            ("GET 2", "$-1"),
+            ("MGET 1000 1 2 3", "['added' 'replaced' $-1 'old3']"),
+            ("HGETALL 1", "['v' 'replaced']"),
+            ("EXISTS 1000 1 2 3", ":3"),
+            ("DBSIZE", ":1001"),
+        ]);
+        assert_eq!(redis.scan_on("0", "COUNT 7"), keys);
+        let rows = "/v1/tables/default/rows";
+        assert_eq!(server.get(&format!("{rows}/1")).json(), json!({ "id": 1, "v": "replaced" }));
+        server.get(&format!("{rows}/2")).fails(404, "not_found", "2");
+        assert_eq!(
+            server.post(rows, r#"{"keys":[1000,1,2,3],"columns":["v"]}"#).json(),
+            json!([{ "v": "added" }, { "v": "replaced" }, null, { "v": "old3" }])
+        );
+        assert_eq!(server.get("/v1/tables/default").json()["rows"], 1001);
+    };
+    servers.iter().for_each(|server| check(server, 2));
+    sandbox.run("compact t").ok();
+    servers.iter().for_each(|server| check(server, 3));
+}
+
+#[test]
+fn a_version_that_changes_what_get_answers_with_warns_once() {
+    let sandbox = Sandbox::new();
+    let rows =
+        [r#"{"id":1}"#, r#"{"id":1,"a":2}"#, r#"{"id":1,"a":3,"b":0}"#, r#"{"id":1,"a":4,"b":0}"#];
+    build(&sandbox, "t", "--key id", rows[0]);
+    let server = Server::start(&sandbox, "t --interval 20ms");
+    for (version, row) in (1..).zip(rows).skip(1) {
+        build(&sandbox, "t", "--key id", row);
+        server.wait_for_version("default", version);
+        server.redis().check(&[("GET 1", &format!("'{version}'"))]);
+    }
+    let run = server.stop();
+    run.says(&[
+        "version 2 of table default has gained columns",
+        "version 3 of table default has 2",
+    ]);
+    assert!(!run.stderr.contains("version 4 of"), "{}", run.stderr);
 }
