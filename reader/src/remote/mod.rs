@@ -32,7 +32,8 @@ use crate::row::{ColumnHandle, ColumnRef, Row, Rows, many_rows_a_key};
 ///
 /// A shard's index and offsets are fetched on its first use. After that a lookup is one ranged
 /// GET, checked against the shard's checksums. A table built with `--index sparse` takes least
-/// memory. An overlay is fetched and held whole. It is cheap to clone, and its futures run on any executor.
+/// memory. An overlay is fetched and held whole. It is cheap to clone, and its futures run on any
+/// executor.
 ///
 /// ```
 /// # let url = "examples/airports";

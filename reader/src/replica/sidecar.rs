@@ -50,7 +50,8 @@ impl Sidecar {
     }
 
     /// A function that tells any thread the bytes downloaded so far, and what they will be once
-    /// the running download is done.
+    /// the running download is done. It is for the command's progress line, and is not promised.
+    #[doc(hidden)]
     pub fn download_meter(&self) -> impl Fn() -> (u64, u64) + Send + Sync + use<> {
         let uplink = self.0.loader.uplink.clone();
         move || {

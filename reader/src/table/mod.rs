@@ -12,7 +12,7 @@ mod shards;
 mod tag_lines;
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -37,7 +37,8 @@ use crate::row::{ColumnHandle, ColumnRef, Row, Rows, links, many_rows_a_key};
 ///
 /// Opening reads two small files; each shard is mapped and verified on its first use. After
 /// that, [`Table::get`] takes no lock and allocates nothing, unless a row is compressed or cached,
-/// and is long or held beside another. While any clone lives, `keyship gc` and replicas leave the version's files alone.
+/// and is long or held beside another. While any clone lives, `keyship gc` and replicas leave the
+/// version's files alone.
 ///
 /// Its rows stay the same unless another program writes to those files, which are mapped. So
 /// replace a table with `keyship build` or `keyship sync`, and not with `cp`.
@@ -204,11 +205,6 @@ impl Table {
     /// The columns of the key, in the order in which a tuple gives them.
     pub fn key_columns(&self) -> impl Iterator<Item = &Column> {
         self.shards().schema.codec.plan.key_columns()
-    }
-
-    /// The folder that it was opened from.
-    pub fn path(&self) -> &Path {
-        &self.0.origin.0
     }
 
     /// The columns that the table was built `--also-by`.

@@ -179,9 +179,9 @@ fn a_replica_keeps_its_ways_to_start_and_stop_and_a_table_its_history() -> Resul
     let sandbox = people();
     let builder = || Replica::builder(sandbox.path("t"), sandbox.path("cache")).tag_lines(true);
     let mut sidecar: Sidecar = sent(builder().poll_interval(Duration::ZERO).sidecar()?);
-    let (meter, table) = (sidecar.download_meter(), sidecar.sync()?.unwrap());
+    let table: Table = sidecar.sync()?.unwrap();
     sidecar.wait_for_next_poll();
-    assert!(sidecar.sync()?.is_none() && meter() > (0_u64, 0_u64));
+    assert!(sidecar.sync()?.is_none());
 
     let starting: StartingReplica = sent(builder().start_in_background()?);
     let replica: Replica = starting.wait(Duration::MAX)?.unwrap();
@@ -196,6 +196,7 @@ fn a_replica_keeps_its_ways_to_start_and_stop_and_a_table_its_history() -> Resul
     );
     let HistoryEntry { state, rows, bytes, .. } = history[0];
     assert!((state, rows) == (VersionState::Available, Some(1_u64)) && bytes > Some(0_u64));
+    assert!(![VersionState::Collected, VersionState::Damaged].contains(&state));
     replica.stop();
     assert_eq!(replica.status().failures, 0_u64);
     sandbox.run("sync t other --no-tag-lines").ok();

@@ -1,17 +1,20 @@
 //! A program that uses what bindings need of `keyship-reader`, with the types spelt out.
 
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::path::Path;
 
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use keyship_reader::{
-    Batches, Column, KeyText, OwnedRow, Remote, RemoteScan, Result, Row, Rows, Table,
+    Batches, Column, Decimal, KeyText, OwnedRow, Remote, RemoteScan, Result, Row, Rows, Table,
 };
 use keyship_store::block_on;
 use keyship_tests::Sandbox;
 
 fn kept<T: std::fmt::Debug + Send + Sync + 'static>(value: T) -> T {
+    value
+}
+
+fn sent<T: Send>(value: T) -> T {
     value
 }
 
@@ -42,15 +45,15 @@ fn people() -> Sandbox {
 fn a_table_gives_text_owned_rows_and_arrow() -> Result<()> {
     let sandbox = people();
     let table: Table = Table::options().tag_lines(false).open(sandbox.path("t"))?;
-    let (digest, path): (String, &Path) = (table.digest(), table.path());
-    assert_eq!((digest.len(), path), (32, &*sandbox.path("t")));
+    let digest: String = table.digest();
+    assert_eq!(digest.len(), 32);
     assert_eq!((table.is_list(), table.is_keyless(), table.is_resident()), (false, false, true));
     assert!(table.key_count() == 1_u64 && table.stored_bytes() > 0_u64);
     assert_eq!(
         [names(table.indexed_columns()), names(table.linked_columns())],
         [["name"], ["team"]]
     );
-    let all: Vec<Result<Rows<'_>>> = table.scan_keys(0_u64).collect();
+    let all: Vec<Result<Rows<'_>>> = sent(table.scan_keys(0_u64)).collect();
     assert!(all.len() == 1 && table.get(None::<i64>)?.is_none());
 
     let key: KeyText<'_> = KeyText::new("1").raw_binary().or_miss();
@@ -72,6 +75,11 @@ fn a_table_gives_text_owned_rows_and_arrow() -> Result<()> {
 }
 
 #[test]
+fn a_decimal_is_made_from_the_bytes_of_a_wide_integer() {
+    assert_eq!(Decimal::from_le_bytes([0xff_u8; 32], 2_i8), Decimal::new(-1, 2));
+}
+
+#[test]
 fn a_remote_table_does_too() -> Result<()> {
     let sandbox = people();
     let remote = spawnable(Remote::open(sandbox.path("t").to_str().unwrap()))?;
@@ -83,7 +91,7 @@ fn a_remote_table_does_too() -> Result<()> {
     );
     let found: Vec<Result<Rows<'_>>> = spawnable(remote.get_all_many([1]));
     assert!(matches!(&found[..], [Ok(rows)] if rows.len() == 1));
-    let mut scan: RemoteScan<'_> = remote.scan_shard(0_u32);
+    let mut scan: RemoteScan<'_> = sent(remote.scan_shard(0_u32));
     let rows: Vec<Row<'_>> = spawnable(scan.next_rows())?.unwrap();
     assert_eq!(spawnable(remote.with_link_keys(rows))?[0].get::<&str>("team")?, "red");
     let batch: RecordBatch = spawnable(remote.take([1], ["name"]))?;
