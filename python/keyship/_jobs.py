@@ -5,7 +5,7 @@ import atexit
 import json
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 from keyship import _arguments, _flags, _native, _sources
@@ -47,7 +47,7 @@ def build(
     """
     given = {} if config is None else _flags.read_config(config)
     configured = given.pop("input", given.pop("inputs", None))
-    words = _flags.words("build", given | dict(options), ["source", "config", "progress"])
+    words = _flags.words("build", _over(given, options), ["source", "config", "progress"])
     line = _progress_line(progress)
     rows = _sources.as_input(_required("source", source, configured))
     return _run("build", [*words, "--", *rows.paths], rows, line)
@@ -69,7 +69,8 @@ def update(
 
     Args:
         table: The table's folder or URL.
-        source: The changes, in any form that `build` takes. `changes=` is another name for it.
+        source: The changes, in any form that `build` takes. Without it, `changes=` stands
+            for it; beside it, `changes="debezium"` names their format.
         follow: Keep running, and publish a version for each batch of new files in `source`.
             It ends only with an exception: Ctrl-C, an error, or one that `on_version` raises.
         on_version: Called with the report of each version.
@@ -84,14 +85,17 @@ def update(
     location = _arguments.text("table", _required("table", table, given.pop("table", None)))
     follow = _arguments.switch("follow", given.pop("follow", False) or follow)
     keywords: dict[str, Any] = dict(options)
-    # `changes` names the changes themselves, or else their format, as in `--changes debezium`.
+    # In a file, `changes` is the changes themselves, and `change_format` is `--changes`.
     configured = given.pop("changes", None)
+    given["changes"] = given.pop("change_format", None)
+    # As a keyword it is `--changes`, unless nothing else gives the changes.
     if source is None and configured is None:
         source = keywords.pop("changes", None)
+    keywords = _over(given, keywords)
     others = ["table", "source", "follow", "on_version", "config", "progress"]
-    words = _flags.words("update", given | keywords, others)
+    words = _flags.words("update", keywords, others)
     for name in ("interval", "grace"):
-        if not follow and (given | keywords).get(name) is not None:
+        if not follow and keywords.get(name) is not None:
             raise FixCallError(f"{name}= is only for follow=True; add that, or leave it out")
     if on_version is not None and not callable(on_version):
         raise _arguments.wrong_type("on_version", "a function", on_version)
@@ -119,6 +123,12 @@ def compact(
     words = _flags.words("compact", options, ["table", "progress"])
     words += ["--", _arguments.text("table", table)]
     return _run("compact", words, _sources.Input([]), _progress_line(progress))
+
+
+def _over(configured: Mapping[str, Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Keywords win over a file's options, but None is the same as leaving one out."""
+    kept = {name: value for name, value in configured.items() if keywords.get(name) is None}
+    return {**keywords, **kept}
 
 
 def _required(name: str, given: Any, configured: Any) -> Any:

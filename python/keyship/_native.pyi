@@ -108,7 +108,7 @@ class Remote(Table): ...
 # What follows is for the package's own modules.
 
 def open_local(
-    path: str, version: int | None, hot_keys: int, huge_pages: bool, tag_lines: bool, origin: object
+    path: str, version: int | None, hot_keys: int, resident: bool, tag_lines: bool, origin: object
 ) -> Table: ...
 def open_remote(
     url: str, version: int | None, hot_keys: int, settings: _Pairs | None, origin: object

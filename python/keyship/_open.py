@@ -15,7 +15,7 @@ def open(
     *,
     version: int | None = None,
     hot_keys: int = 0,
-    huge_pages: bool = True,
+    resident: bool = True,
     tag_lines: bool = True,
     settings: Settings | None = None,
 ) -> Table:
@@ -25,22 +25,23 @@ def open(
         table: The table's folder or URL.
         version: The version to read, if not the newest.
         hot_keys: The bytes of a cache for the rows that are asked for most.
-        huge_pages: False for a local table that does not fit in memory.
+        resident: False for a local table that does not fit in memory, so that a lookup reads
+            only its own page.
         tag_lines: False to keep `warm()` from spending a few bytes a key on quicker lookups.
         settings: For a URL, variables such as AWS_REGION, in place of the whole environment.
     """
     location = _arguments.text("table", table)
     version = _arguments.optional_count("version", version)
     hot_keys = _arguments.count("hot_keys", hot_keys)
-    huge_pages = _arguments.switch("huge_pages", huge_pages)
+    resident = _arguments.switch("resident", resident)
     tag_lines = _arguments.switch("tag_lines", tag_lines)
     pairs = _arguments.settings(settings)
-    options = {"hot_keys": hot_keys, "huge_pages": huge_pages, "tag_lines": tag_lines}
+    options = {"hot_keys": hot_keys, "resident": resident, "tag_lines": tag_lines}
     if _arguments.is_url(location):
         origin = (_secrets.public_location(location), options, _secrets.public_settings(pairs))
         return _native.open_remote(location, version, hot_keys, pairs, origin)
     origin = (_arguments.absolute(location), options, None)
-    return _native.open_local(location, version, hot_keys, huge_pages, tag_lines, origin)
+    return _native.open_local(location, version, hot_keys, resident, tag_lines, origin)
 
 
 def unpickle(

@@ -28,6 +28,8 @@ class ReplicaStatus(TypedDict):
     """When the store last answered, as `time.time()` counts."""
     last_error: str | None
     """Why the last attempt to follow failed. None once one has worked."""
+    failures: int
+    """How many attempts to follow have failed in this process."""
     bytes_downloaded: int
     """All that was fetched since the start."""
 

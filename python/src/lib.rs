@@ -2,6 +2,9 @@
 //!
 //! It converts and calls, on the public APIs of `keyship` and `keyship-reader`. Checking arguments
 //! and the rarer kinds of keys and values are in Python, in `../keyship/`.
+//!
+//! The one hidden item that it uses is the entry to the command, as the binary does. That takes a
+//! process over, with its signals, its panic hook and its exit, so it is no call for a library.
 
 #![cfg(feature = "extension")]
 

@@ -151,7 +151,7 @@ impl Replica {
     ) -> PyResult<Self> {
         log::start(py)?;
         let reopening = PyDict::new(py);
-        reopening.set_item("huge_pages", options.resident != Some(false))?;
+        reopening.set_item("resident", options.resident != Some(false))?;
         reopening.set_item("hot_keys", options.hot_keys)?;
         reopening.set_item("tag_lines", options.tag_lines)?;
         let origin = (cache_dir, reopening, py.None()).into_pyobject(py)?.into_any().unbind();
@@ -199,6 +199,7 @@ impl Replica {
         dict.set_item("newest_seen", status.newest_seen)?;
         dict.set_item("last_contact", status.last_contact.map(unix_seconds))?;
         dict.set_item("last_error", status.last_error.map(|error| error.to_string()))?;
+        dict.set_item("failures", status.failures)?;
         dict.set_item("bytes_downloaded", status.bytes_downloaded)?;
         Ok(dict)
     }

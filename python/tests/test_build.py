@@ -89,6 +89,14 @@ def test_a_config_file_gives_options_and_keywords_win():
     assert keyship.open("a")["1"]["n"] == "4"
 
 
+def test_a_config_file_names_the_format_of_changes_and_none_leaves_its_options():
+    keyship.build(pa.table({"id": [1], "n": [2]}), key="id", to="a")
+    Path("events.jsonl").write_text('{"op": "c", "before": null, "after": {"id": 3, "n": 4}}\n')
+    Path("a.toml").write_text('change_format = "debezium"\nlayered = true\n')
+    report = keyship.update("a", "events.jsonl", config="a.toml", changes=None, layered=None)
+    assert (report["format"], keyship.open("a")[3]) == (2, {"id": 3, "n": 4})
+
+
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [

@@ -159,7 +159,7 @@ def test_as_an_argument_of_any_other_call(users):
 
     survives(keyship.open, keyship.info, keyship.verify, lambda to: keyship.diff("users", 1, to))
     for call, names in {
-        keyship.open: "version hot_keys huge_pages settings",
+        keyship.open: "version hot_keys resident settings",
         keyship.info: "version",
         keyship.rollback: "version hold",
         keyship.gc: "keep grace",

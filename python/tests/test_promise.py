@@ -6,6 +6,7 @@ A call may gain keywords, but keeps those below, in their order and with their d
 import functools
 import inspect
 import typing
+from collections.abc import Mapping
 
 import pytest
 
@@ -16,7 +17,7 @@ SIGNATURES = {
     "build": "source=None, *, config=None, progress=None",
     "update": "table=None, source=None, *, follow=False, on_version=None, "
     "config=None, progress=None",
-    "open": "table, *, version=None, hot_keys=0, huge_pages=True, tag_lines=True, settings=None",
+    "open": "table, *, version=None, hot_keys=0, resident=True, tag_lines=True, settings=None",
     "info": "table, version=None, *, settings=None",
     "versions": "table, *, all=False, settings=None",
     "diff": "table, before, after, *, settings=None",
@@ -36,7 +37,9 @@ SIGNATURES = {
     "Table.warm": "",
     "Table.reopen": "",
     "Table.__arrow_c_stream__": "requested_schema=None",
+    "Table.__arrow_c_schema__": "",
     "ArrowStream.__arrow_c_stream__": "requested_schema=None",
+    "ArrowStream.__arrow_c_schema__": "",
     "Column.get": "key, default=None",
     "Column.get_many": "keys",
     "Replica": "table, cache_dir, *, poll_interval=10.0, pin=None, shards=None, rate_limit=0, "
@@ -51,19 +54,24 @@ ATTRIBUTES = {
     "Table": "version digest created location schema key is_list row_count shard_count "
     "keys values items",
     "Column": "name keys values items",
+    "ArrowStream": "__len__",
+    "Replica": "__enter__ __exit__",
     "Interval": "months days nanoseconds",
 }
 JOB_KEYWORDS = (
     "format delimiter quote encoding no_header columns skip_lines trim type infer_types decimal "
     "date_order null workers memory temp_dir force repair no_patches hosts host_index "
-    "connect_timeout host_timeout escape "
+    "connect_timeout host_timeout escape source_version bare_files "
 )
 FIELDS = {
     "BuildOptions": JOB_KEYWORDS
-    + "key to values on_duplicate shards index routing compress keyless also_by link",
-    "UpdateOptions": JOB_KEYWORDS + "op_column sequence allow_late ignore_extra_columns interval",
-    "RunOptions": "workers memory temp_dir force repair no_patches hosts host_index",
-    "ReplicaStatus": "version age newest_seen last_contact last_error bytes_downloaded",
+    + "key to values on_duplicate shards index routing keyless also_by link "
+    + "compress compress_level",
+    "UpdateOptions": JOB_KEYWORDS
+    + "op_column changes sequence allow_late ignore_extra_columns layered interval grace",
+    "RunOptions": "workers memory temp_dir force repair no_patches hosts host_index "
+    "connect_timeout host_timeout",
+    "ReplicaStatus": "version age newest_seen last_contact last_error failures bytes_downloaded",
 }
 BASES = {
     "Error": [Exception],
@@ -76,6 +84,9 @@ BASES = {
     "UpgradeError": [keyship.Error],
     "ReviewError": [keyship.Error],
     "Remote": [keyship.Table],
+    "Table": [Mapping],
+    "Column": [Mapping],
+    "Interval": [tuple],
 }
 
 
@@ -107,3 +118,15 @@ def test_classes_keep_their_attributes_fields_and_bases():
 def test_every_public_name_is_promised():
     promised = {name.split(".")[0] for name in (*SIGNATURES, *ATTRIBUTES, *FIELDS, *BASES)}
     assert promised | {"__version__"} == set(keyship.__all__)
+
+
+def test_every_public_attribute_field_and_keyword_is_promised():
+    for name in ("ArrowStream", "Column", "Replica", "Table"):
+        public = {each for each in dir(getattr(keyship, name)) if not each.startswith("_")}
+        calls = {each.partition(".")[2] for each in SIGNATURES if each.startswith(f"{name}.")}
+        assert public <= calls | set(ATTRIBUTES[name].split())
+    for name, fields in FIELDS.items():
+        assert typing.get_type_hints(getattr(keyship, name)).keys() <= set(fields.split())
+    for name, signature in SIGNATURES.items():
+        actual = parameters(functools.reduce(getattr, name.split("."), keyship))
+        assert len(actual) == len(parameters(eval(f"lambda {signature}: None"))), name

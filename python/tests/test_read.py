@@ -273,7 +273,7 @@ def test_an_open_table_stays_at_its_version_until_it_is_reopened(opened):
     assert table.reopen() is None
     publish(2, to="table")
     assert (table[0]["name"], table.reopen()[0]["name"]) == ("user 0 in 1", "user 0 in 2")
-    options = {"hot_keys": 1 << 20, "huge_pages": False, "tag_lines": False}
+    options = {"hot_keys": 1 << 20, "resident": False, "tag_lines": False}
     assert keyship.open(table.location, version=1, **options) == table
 
 

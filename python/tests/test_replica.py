@@ -67,6 +67,7 @@ def test_a_validator_keeps_a_version_out(users, refuse, words):
         with pytest.raises(keyship.ReviewError, match=words):
             replica.refresh()
         assert (replica.snapshot().version, words in replica.status()["last_error"]) == (1, True)
+        assert replica.status()["failures"] >= 1
         publish(3)
         assert replica.refresh().version == 3
 

@@ -3,6 +3,7 @@
 import json
 from datetime import timedelta
 
+import pyarrow as pa
 import pytest
 from conftest import command, publish, user_rows
 
@@ -63,3 +64,21 @@ def test_a_layered_update_reads_as_a_plain_one_and_compacts_to_its_digest(users)
     folded = keyship.compact("users", workers=1)
     assert (folded["digest"], folded["overlay"]) == (plain["digest"], None)
     assert not keyship.compact("users")["published"]
+
+
+def test_every_call_reads_through_an_overlay(opened):
+    ids = list(range(1000))
+    base = opened({"id": ids, "n": ids}, key="id", also_by="n")
+    changes = {"op": ["upsert", "upsert", "delete"], "id": [1000, 1, 2], "n": [7, -1, None]}
+    assert keyship.update("table", pa.table(changes), op_column="op", layered=True)["overlay"]
+    expected = {id: id for id in ids if id != 2} | {1000: 7, 1: -1}
+    with keyship.Replica("table", "cache", poll_interval=None) as replica:
+        for table in (base.reopen(), replica.snapshot()):
+            assert (table[1000]["n"], table[1]["n"], 2 in table, len(table)) == (7, -1, False, 1000)
+            assert dict(table.column("n").items()) == expected
+            assert table.column("n").get_many([1000, 1, 2, 3]) == [7, -1, None, 3]
+            assert pa.table(table.take([1000, 1, 2, 3]))["n"].to_pylist() == [7, -1, None, 3]
+            assert table.to_numpy([1000, 1, 2, 3], fill=0).tolist() == [[7], [-1], [0], [3]]
+            assert sorted(pa.table(table.scan())["n"].to_pylist()) == sorted(expected.values())
+            found = [sorted(row["id"] for row in table.get_by("n", n)) for n in (7, -1, 1, 2)]
+            assert found == [[7, 1000], [1], [], []]

@@ -40,12 +40,12 @@ pub(crate) fn open_local(
     path: &str,
     version: Option<u64>,
     hot_keys: usize,
-    huge_pages: bool,
+    resident: bool,
     tag_lines: bool,
     origin: Py<PyAny>,
 ) -> PyResult<Table> {
     log::start(py)?;
-    let options = keyship_reader::Table::options().hot_keys(hot_keys).huge_pages(huge_pages);
+    let options = keyship_reader::Table::options().hot_keys(hot_keys).huge_pages(resident);
     let options = version.into_iter().fold(options.tag_lines(tag_lines), |all, n| all.version(n));
     let table = py.detach(|| options.open(path)).map_err(raise)?;
     Ok(Table { snapshot: Snapshot::new(py, Source::Local(table))?, origin })
