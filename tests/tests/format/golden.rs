@@ -76,7 +76,7 @@ fn plain(cell: Cell) -> Value {
         Cell::Map(pairs) => {
             pairs.map(Result::unwrap).map(|(a, b)| json!([plain(a), plain(b)])).collect()
         }
-        other => panic!("format 1 has no {other:?}"),
+        other => panic!("no format has {other:?}"),
     }
 }
 
@@ -246,6 +246,17 @@ fn publish(sandbox: &Sandbox, entry: &Value) -> String {
     );
     sandbox.write("t/latest", "2");
     path
+}
+
+#[test]
+fn the_record_of_a_delta_source_is_read_as_the_page_spells_it() {
+    let recipe = recipes().into_iter().find(|recipe| recipe.name == "offsets-select").unwrap();
+    let (sandbox, first) = (copy(&recipe), entry(&recipe.path(), 1));
+    let record = r#"source {"delta":{"location":"/lake/users","id":"a-b","version":7},"some_columns":false,"drops_duplicates":false}"#;
+    let (previous, applied) = (Some(first.digest()), vec![record.into()]);
+    publish(&sandbox, &json!(LogEntry { version: Version(2), previous, applied, ..first }));
+    let info = sandbox.run("info t --json").ok().json();
+    assert_eq!(info["source"], json!({"location": "/lake/users", "version": 7}));
 }
 
 #[test]

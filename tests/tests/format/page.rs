@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
+use keyship_artifacts::compress::Pieces;
 use keyship_tests::Sandbox;
 use serde_json::Value;
 
-use crate::page_reader::{Table, log};
+use crate::page_reader::{Table, digest, from_pieces, log};
 use crate::recipes::{Recipe, grouped, large_recipes, recipes, sorted};
 
 fn check_rows(recipe: &Recipe, root: &Path) {
@@ -15,7 +16,7 @@ fn check_rows(recipe: &Recipe, root: &Path) {
     assert_eq!(log.len(), recipe.versions.len(), "{}", recipe.name);
     for (entry, step) in log.iter().zip(&recipe.versions) {
         let table = Table::open(root, &entry["manifest"]);
-        table.check_counts();
+        table.check_overlay();
         let json =
             |rows: Vec<_>| recipe.stored(&Vec::from_iter(rows.iter().map(|row| table.json(row))));
         assert_eq!(
@@ -42,13 +43,16 @@ fn a_reader_written_from_the_page_reads_every_golden_table() {
 
 #[test]
 fn tables_too_large_to_keep_have_their_frozen_digests_and_follow_the_page() {
-    let sandbox = Sandbox::new();
+    let (sandbox, mut overlay_shards) = (Sandbox::new(), Vec::new());
     for (recipe, digest) in large_recipes() {
         recipe.run(&sandbox);
         let root = sandbox.path(recipe.name);
         check_rows(&recipe, &root);
-        assert_eq!(log(&root)[0]["manifest"], digest);
+        assert_eq!(log(&root).pop().unwrap()["manifest"], digest);
+        let table = Table::open(&root, &digest.into());
+        overlay_shards.extend(table.patched_tables().skip(1).map(|half| half.shards.len()));
     }
+    assert_eq!(overlay_shards, [2, 2], "one has an overlay of several shards");
 }
 
 #[test]
@@ -73,6 +77,32 @@ fn golden_patches_mean_what_the_page_says() {
     assert_eq!(Vec::from_iter(kinds), [0, 1, 2, 3], "every kind of edit is among them");
 }
 
+/// Only large tables learn enough pieces for the wider codes. A consumer that applies a patch must
+/// choose the same pieces and copies as the builder, so those choices are frozen too.
+#[test]
+fn pieces_of_every_width_have_their_frozen_codes_and_follow_the_page() {
+    let piece = |nth: usize| format!("<{nth:x}{}>", "=".repeat(nth % 27)).into_bytes();
+    let mut all_codes = Vec::new();
+    for width in 9..=16 {
+        // The fewest and the most that have this width.
+        for count in [(1_usize << (width - 1)).saturating_sub(383), (1 << width) - 384] {
+            let learned = Vec::from_iter((0..count).map(piece));
+            let pieces = Pieces::new(learned.iter().map(Vec::as_slice)).unwrap();
+            let short = [piece(0), b"\0\xff".into(), piece(count.saturating_sub(1))].concat();
+            let phrase = b"what no piece has, and what comes again 60,000 bytes on";
+            let long = [&short[..], phrase, &[b'-'; 60_000], phrase, &short].concat();
+            for text in [short, long] {
+                let mut codes = Vec::new();
+                pieces.encode(&text, &mut codes);
+                assert!(from_pieces(&codes, &learned) == text, "{count} pieces");
+                assert!(codes.len() < 3000, "a long text is mostly copies");
+                all_codes.extend(codes);
+            }
+        }
+    }
+    assert_eq!(digest(&all_codes), "30358cbbe2e49073e16bb5c03085474d");
+}
+
 /// The name of a type, a coding or a reason.
 fn name(json: &Value) -> &str {
     json.as_str().unwrap_or_else(|| json.as_object().unwrap().keys().next().unwrap())
@@ -90,8 +120,24 @@ fn note_choices(table: &Table, seen: &mut BTreeSet<String>) {
         ("keyless", !plan["keyless"].is_null()),
         ("also-by", !manifest["indexes"].is_null()),
         ("link", !manifest["links"].is_null()),
-        ("overlay", !manifest["overlay"].is_null()),
+        ("max", plan["compress_level"] == "max"),
+        ("list", plan["list"] == true),
+        ("link to max", each(&manifest["links"]).iter().any(|it| it["manifest"]["format"] == 2)),
     ];
+    let options = Vec::from_iter(choices.iter().filter(|it| it.1).map(|it| it.0).chain([index]));
+    if plan["compress_level"] == "max" {
+        seen.extend(options.iter().map(|option| format!("max with {option}")));
+    }
+    if let [_, set, deleted] = Vec::from_iter(table.patched_tables())[..] {
+        seen.extend(options.iter().map(|option| format!("overlay with {option}")));
+        let [sets, deletes] = [set, deleted].map(|half| !half.scan().is_empty());
+        choices.extend([
+            ("overlay of rows alone", sets && !deletes),
+            ("overlay of tombstones alone", deletes && !sets),
+            ("overlay of both", sets && deletes),
+        ]);
+        note_choices(set, seen);
+    }
     for shard in &table.shards {
         let (header, layout) = (&shard.header, &shard.header["layout"]);
         let (coding, keys) = (&header["spacing"]["coding"], header["keys"].as_u64().unwrap());
@@ -105,9 +151,9 @@ fn note_choices(table: &Table, seen: &mut BTreeSet<String>) {
             format!("{family} {} {}", size("value_bytes"), if list { "list" } else { "value" }),
             format!("{} key, {} value", size("key_bytes"), size("value_bytes")),
         ]);
-        seen.extend(
-            each(&layout["codings"]).iter().map(|coding| format!("field {}", name(coding))),
-        );
+        for coding in each(&layout["codings"]) {
+            seen.insert(format!("format {} field {}", header["format"], name(&coding)));
+        }
         choices.extend([
             ("empty shard", keys == 0),
             ("nulls", layout["has_nulls"] == true),
@@ -142,7 +188,14 @@ fn the_golden_tables_have_every_coding_and_option() {
         ("index ", "fast|compact|sparse"),
         ("whole hashes in ", "fast|compact"),
         ("offsets ", "none|array|lines|select"),
-        ("field ", "plain|narrow|symbols|code|code_or_cell|pieces|bits|code_bits"),
+        ("format 1 field ", "plain|narrow|symbols|code|code_or_cell"),
+        ("format 2 field ", "plain|narrow|symbols|code_or_cell|pieces|bits|code_bits"),
+        ("max with ", "fast|compact|sparse|composite key|list|keyless|also-by"),
+        (
+            "overlay with ",
+            "fast|compact|sparse|composite key|list|also-by|link|learned routing|max",
+        ),
+        ("overlay of ", "rows alone|tombstones alone|both"),
         ("dense ", "even value|varied value|even list|varied list"),
         ("sparse ", "even value|varied value|even list|in the dense form"),
         ("even key, ", "even value|varied value"),
@@ -152,7 +205,7 @@ fn the_golden_tables_have_every_coding_and_option() {
         ("entry ", "routing|patches|sequence"),
         (
             "",
-            "composite key|learned routing|keyless|also-by|link|overlay|empty shard|nulls|overflow|wide line",
+            "composite key|learned routing|keyless|also-by|link|link to max|empty shard|nulls|overflow|wide line",
         ),
     ];
     let wanted =

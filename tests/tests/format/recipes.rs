@@ -100,7 +100,9 @@ impl Recipe {
     pub(crate) fn path(&self) -> PathBuf {
         let is_layered = self.versions.iter().any(|step| step.line.contains("--layered"));
         let is_packed = self.flag("--compress-level") == ["max"];
-        let format = if is_layered || is_packed { "format-2" } else { "format-1" };
+        let links_to_packed = self.flag("--link").iter().any(|link| link.contains("=max-"));
+        let is_newer = is_layered || is_packed || links_to_packed;
+        let format = if is_newer { "format-2" } else { "format-1" };
         golden(format).join(self.name)
     }
 
@@ -254,6 +256,37 @@ fn layered() -> Recipe {
     recipe.step("compact TABLE", vec![], rows)
 }
 
+/// Overlays over packed rows: of tombstones alone, and then with values that the codebook lacks.
+/// After their fold, a rollback returns to the first.
+fn layered_max() -> Recipe {
+    let changed = |i, team: &str| {
+        let mut row = member(i);
+        (row["team"], row["note"]) = (json!(team), json!("ÿ, which no piece has"));
+        row
+    };
+    let set = (20..50).map(|i| changed(i, "legal")).chain((400..420).map(member));
+    let flags = "--compress-level max --index compact --shards 2 --routing full --also-by floor";
+    let recipe = Recipe::new("layered-max", "email", flags)
+        .build((0..400).map(member))
+        .layer(&[member(0), member(1)], &[])
+        .layer(&[member(2)], &Vec::from_iter(set))
+        .layer(&[member(400)], &[member(0), changed(21, "warehouse")]);
+    let [first, last] = [1, 3].map(|nth| recipe.versions[nth].rows.clone());
+    recipe.step("compact TABLE", vec![], last).step("rollback TABLE 2", vec![], first)
+}
+
+/// A row whose nested cells `--compress-level max` codes, beside an integer too wide for bits.
+fn parcel(i: u64) -> Value {
+    let stops =
+        Vec::from_iter((0..mix(i, 4)).map(|nth| format!("depot number {}", mix(i + nth, 9))));
+    json!({
+        "id": i as i64 - 150,
+        "serial": mix(i, 1 << 60),
+        "size": {"unit": "centimetres", "width": mix(i, 3)},
+        "stops": (!i.is_multiple_of(7)).then_some(stops),
+    })
+}
+
 /// Every golden table. One that links to another comes after it.
 pub(crate) fn recipes() -> Vec<Recipe> {
     let new = Recipe::new;
@@ -332,13 +365,31 @@ pub(crate) fn recipes() -> Vec<Recipe> {
         new("max-documents", "box,row", "--compress-level max --on-duplicate list --index sparse")
             .build((0..60).map(document)),
         new("max-keyless", "k", "--compress-level max --keyless 32").build(texts(300, 40)),
+        new("max-nested", "id", "--compress-level max").build((0..300).map(parcel)),
+        new("link-to-max", "shop,day", "--link buyer=max-members --link copies=max-members")
+            .build((0..30).map(order)),
+        layered_max(),
+        new("layered-routed", "url", "--shards 2")
+            .build((0..1200).map(url))
+            .layer(&[], &[url(1201), url(1250)])
+            .layer(&[url(0), url(1), url(1201)], &[]),
     ]
 }
 
-/// Tables that are too large to keep, with the digest of the manifest that format 1 gives each.
+/// Tables that are too large to keep, each with the digest of its last manifest.
 pub(crate) fn large_recipes() -> Vec<(Recipe, &'static str)> {
-    vec![(
-        Recipe::new("sparse-buckets", "k", "--index sparse").build(texts(3000, 2400)),
-        "2b917bb877a07f9fffb84ade140d6971",
-    )]
+    let (deleted, set) = (Vec::from_iter(texts(20, 9)), Vec::from_iter(texts(320, 5).skip(280)));
+    vec![
+        (
+            Recipe::new("sparse-buckets", "k", "--index sparse").build(texts(3000, 2400)),
+            "2b917bb877a07f9fffb84ade140d6971",
+        ),
+        // The fewest shards whose overlay has two.
+        (
+            Recipe::new("layered-shards", "k", "--shards 128")
+                .build(texts(300, 9))
+                .layer(&deleted, &set),
+            "8a508eb252de366e60ec3792359c54aa",
+        ),
+    ]
 }

@@ -3,7 +3,7 @@
 use serde_json::Value;
 use xxhash_rust::xxh3::xxh3_128;
 
-pub(super) fn digest(file: &[u8]) -> String {
+pub(crate) fn digest(file: &[u8]) -> String {
     let hashes: Vec<u8> = file.chunks(4096).flat_map(|page| xxh3_128(page).to_le_bytes()).collect();
     format!("{:032x}", xxh3_128(&hashes))
 }

@@ -15,7 +15,9 @@ use std::path::Path;
 use serde_json::Value;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use bytes::{Bytes, digest, little, number, product};
+pub(crate) use bytes::digest;
+use bytes::{Bytes, little, number, product};
+pub(crate) use records::from_pieces;
 use records::{Cells, Fields, cell, value};
 use shard::{Entry, Shard};
 
@@ -33,6 +35,16 @@ pub(crate) fn log(root: &Path) -> Vec<Value> {
         entries.push(entry.clone());
     }
     entries
+}
+
+/// The text that `plan` has in the manifest `file`.
+fn as_it_stands<'a>(plan: &Value, file: &'a str) -> &'a str {
+    let mut plans = file.match_indices(r#""plan":"#).map(|(at, name)| &file[at + name.len()..]);
+    let found = plans.find_map(|text| {
+        let mut values = serde_json::Deserializer::from_str(text).into_iter::<Value>();
+        (values.next()?.ok()? == *plan).then(|| &text[..values.byte_offset()])
+    });
+    found.unwrap()
 }
 
 pub(crate) struct Table {
@@ -53,13 +65,18 @@ impl Table {
         let file =
             std::fs::read(root.join(format!("manifests/{}.json", id.as_str().unwrap()))).unwrap();
         assert_eq!(digest(&file), *id);
-        Self::of(root, serde_json::from_slice(&file).unwrap())
+        Self::of(root, serde_json::from_slice(&file).unwrap(), str::from_utf8(&file).unwrap())
     }
 
-    fn of(root: &Path, manifest: Value) -> Self {
-        assert!([1, 2].contains(&number(&manifest["format"])));
+    /// `manifest` is all or a part of `file`.
+    fn of(root: &Path, manifest: Value, file: &str) -> Self {
         let plan = &manifest["plan"];
         let each = |json: &Value| json.as_array().cloned().unwrap_or_default().into_iter();
+        let is_newer = manifest.get("overlay").is_some()
+            || plan["compress_level"] == "max"
+            || each(&manifest["links"]).any(|link| link["manifest"]["format"] == 2);
+        assert_eq!(manifest["format"], if is_newer { 2 } else { 1 });
+        let plan_digest = digest(as_it_stands(plan, file).as_bytes());
         let key: Vec<usize> = each(&plan["key"]).map(|column| number(&column)).collect();
         let value = Fields::new(
             plan,
@@ -67,13 +84,17 @@ impl Table {
         );
         let attached = |name: &str| {
             each(&manifest[name])
-                .map(|it| (number(&it["column"]), Self::of(root, it["manifest"].clone())))
+                .map(|it| (number(&it["column"]), Self::of(root, it["manifest"].clone(), file)))
                 .collect()
         };
+        let open = |(nth, described): (usize, Value)| {
+            let shard = Shard::open(root, plan, &described, value.nulls_size());
+            assert!(shard.header["number"] == nth && shard.header["plan"] == plan_digest);
+            shard
+        };
+        let shards = each(&manifest["shards"]).enumerate().map(open).collect();
         Self {
-            shards: each(&manifest["shards"])
-                .map(|shard| Shard::open(root, plan, &shard, value.nulls_size()))
-                .collect(),
+            shards,
             key: Fields::new(plan, key.into_iter()),
             value,
             codebook: plan
@@ -82,8 +103,9 @@ impl Table {
             indexes: attached("indexes"),
             links: attached("links"),
             overlay: manifest.get("overlay").map(|overlay| {
-                assert_eq!(manifest["format"], 2);
-                Box::new(["rows", "deleted"].map(|name| Self::of(root, overlay[name].clone())))
+                Box::new(
+                    ["rows", "deleted"].map(|name| Self::of(root, overlay[name].clone(), file)),
+                )
             }),
             manifest,
         }
@@ -164,12 +186,27 @@ impl Table {
         rows
     }
 
-    /// Checks the counts that the manifest states for each shard under an overlay.
-    pub(crate) fn check_counts(&self) {
+    /// Checks what the page says of an overlay's plans, of where its keys are, and of its counts.
+    pub(crate) fn check_overlay(&self) {
         let Some([set, deleted]) = self.overlay.as_deref() else { return };
+        let mut plan = self.manifest["plan"].clone();
+        (plan["shard_count"], plan["index"]) = (set.shards.len().into(), "fast".into());
+        assert_eq!(set.manifest["plan"], plan);
+        plan["columns"] = self.key_columns().map(|at| self.columns()[at].clone()).collect();
+        (plan["key"], plan["list"]) = ((0..self.key_columns().count()).collect(), false.into());
+        let is_kept = |name: &str| !["codebook", "compress_level"].contains(&name);
+        plan.as_object_mut().unwrap().retain(|name, _| is_kept(name));
+        assert_eq!(deleted.manifest["plan"], plan);
+        assert!(set.links.is_empty() && deleted.links.is_empty() && deleted.indexes.is_empty());
+
         let records =
             |table: &Self| Vec::from_iter(table.scan().iter().map(|it| table.key.write(it)));
         let (rows, changed) = (records(self), [records(set), records(deleted)].concat());
+        for record in &changed {
+            let [under, over] = [self, set].map(|it| number(&it.route(record).header["number"]));
+            assert_eq!(under / (self.shards.len() / set.shards.len()), over);
+        }
+        assert!(records(deleted).into_iter().all(|record| !self.in_shards(record).is_empty()));
         for (shard, counts) in
             self.shards.iter().zip(self.manifest["overlay"]["counts"].as_array().unwrap())
         {

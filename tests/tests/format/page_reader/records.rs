@@ -107,7 +107,7 @@ fn bits_of(number: usize) -> usize {
     (usize::BITS - number.leading_zeros()) as usize
 }
 
-fn from_pieces(packed: &[u8], pieces: &[Vec<u8>]) -> Vec<u8> {
+pub(crate) fn from_pieces(packed: &[u8], pieces: &[Vec<u8>]) -> Vec<u8> {
     let (width, mut bits, mut cell) = (bits_of(383 + pieces.len()), Bits(packed, 0), vec![]);
     while bits.1 + width <= 8 * packed.len() {
         match bits.field(width) as usize {
