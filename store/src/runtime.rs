@@ -1,7 +1,11 @@
 //! The one runtime that drives every connection, so that callers need none of their own.
-//! A forked child starts another.
+//!
+//! A forked child starts another, which the system may refuse. So whatever uses a store that it may
+//! have inherited goes through [`on_runtime`], which reports that, and tries again the next time.
 
 use std::future::poll_fn;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -27,12 +31,15 @@ pub(crate) fn start() -> Result<&'static Handle> {
     }
     let mut builder = Builder::new_multi_thread();
     builder.worker_threads(2).max_blocking_threads(16).thread_name("keyship-store");
-    let built = builder.enable_all().build();
+    // Tokio panics if it gets no thread.
+    let built = catch_unwind(AssertUnwindSafe(|| builder.enable_all().build()));
+    let no_thread = "the system refuses a thread; raise the limit with ulimit -u";
+    let built = built.unwrap_or_else(|_| Err(io::Error::other(no_thread)));
     let built = built.map_err(|error| Error::io("starting the storage client", &error))?;
     Ok(runtime.get_or_init(|| built).handle())
 }
 
-/// The shared runtime. Opening a store starts it, and reports it if the system refuses.
+/// The shared runtime, for a caller inside [`on_runtime`] or one whose process has opened a store.
 pub fn runtime() -> &'static Handle {
     start().expect("a store was opened first")
 }
@@ -41,7 +48,8 @@ pub fn runtime() -> &'static Handle {
 ///
 /// Unlike tokio's own `block_on`, it may be called from inside another runtime.
 pub fn block_on<F: Future>(future: F) -> F::Output {
-    let _entered = runtime().enter();
+    // Without a runtime, it is for `on_runtime` inside the future to fail.
+    let _entered = start().map(Handle::enter);
     let sleeper = Arc::new(Sleeper { thread: thread::current(), woken: AtomicBool::new(false) });
     let waker = Waker::from(sleeper.clone());
     // A task that blocks here never returns to its scheduler, which alone refills its budget.
@@ -70,10 +78,11 @@ impl Wake for Sleeper {
 }
 
 /// Runs `future` with the shared runtime behind it, whatever executor polls it.
-pub async fn on_runtime<F: Future>(future: F) -> F::Output {
+/// It fails, without polling `future`, if this process can have no runtime.
+pub async fn on_runtime<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
     let mut future = pin!(future);
     poll_fn(|context| {
-        let _entered = runtime().enter();
+        let _entered = start()?.enter();
         future.as_mut().poll(context)
     })
     .await

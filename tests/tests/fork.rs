@@ -222,6 +222,36 @@ fn a_remote_works_in_a_child_and_in_its_parent_at_once() {
     });
 }
 
+/// Sets how many descriptors this process may have, and returns the limit before.
+fn limit_descriptors(most: libc::rlim_t) -> libc::rlim_t {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: `limit` outlives the call.
+    assert_eq!(unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) }, 0);
+    let before = std::mem::replace(&mut limit.rlim_cur, most);
+    // SAFETY: as above.
+    assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) }, 0);
+    before
+}
+
+#[test]
+fn a_child_that_can_start_no_runtime_gets_errors_and_recovers() {
+    let (_turn, origin) = (take_turn(), Origin::with_table());
+    let remote = block_on(origin.remote().open(URL)).unwrap();
+    let replica = origin.replica().start().unwrap();
+    Child::fork(|| {
+        let usual = limit_descriptors(0);
+        for error in [block_on(remote.get(7)).err(), replica.refresh().err()] {
+            let error = error.unwrap();
+            assert_eq!(error.kind(), keyship_reader::ErrorKind::Retry);
+            assert!(error.to_string().contains("ulimit -n"), "{error}");
+        }
+        limit_descriptors(usual);
+        assert_eq!(block_on(remote.get(7)).unwrap().unwrap().get("value"), Ok(value(7, 1)));
+        assert_edition(&replica.refresh().unwrap(), 1);
+    })
+    .succeeds();
+}
+
 #[test]
 fn a_child_builds_a_table_after_its_parent_has() {
     let (_turn, sandbox) = (take_turn(), keyship_tests::Sandbox::new());

@@ -10,7 +10,7 @@ use futures::future::{Either, select};
 use keyship_artifacts::log::LogEntry;
 use keyship_artifacts::manifest::{MAX_MANIFEST_BYTES, Manifest};
 use keyship_artifacts::{Digest, Error, Result, Version, paths};
-use keyship_store::{Download, Downloader, Store, block_on};
+use keyship_store::{Download, Downloader, Store, block_on, on_runtime};
 use tokio::sync::watch;
 
 /// A decoded file with its bytes, which may hold more than this release knows of.
@@ -66,9 +66,10 @@ impl Uplink {
     /// Blocks until `future` is done or the replica is stopped.
     pub(super) fn wait<T>(&self, future: impl Future<Output = T>) -> Result<T> {
         let mut changes = self.stopped.subscribe();
+        let future = on_runtime(async { Ok(future.await) });
         match block_on(select(pin!(changes.wait_for(|&is_stopped| is_stopped)), pin!(future))) {
             Either::Left(_) => Err(stopped()),
-            Either::Right((output, _)) => Ok(output),
+            Either::Right((output, _)) => output,
         }
     }
 

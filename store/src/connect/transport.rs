@@ -4,7 +4,7 @@
 //! S3 echoes the whole request, session token included, in some of them.
 
 use std::error::Error as StdError;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::{fmt, io};
 
 use async_trait::async_trait;
@@ -110,28 +110,33 @@ struct Service {
     options: ClientOptions,
     /// Made on first use, since loading the system's certificates takes milliseconds.
     /// A forked child must not share its pool of connections.
-    client: PerProcess<Result<HttpClient, Error>>,
+    client: PerProcess<Mutex<Option<HttpClient>>>,
 }
 
 impl Service {
-    fn client(&self, request: &HttpRequest) -> Result<&HttpClient, HttpError> {
-        let client = self.client.get_or_init(|_| {
-            let connect = |options| self.transport.build_client(options);
-            let without_certificates = self.options.clone().with_no_system_certificates(true);
-            // Plain HTTP needs them only for a redirect, which a local server does not send.
-            let is_plain = request.uri().scheme_str() == Some("http");
-            let client = match request.uri().host() {
-                Some("127.0.0.1" | "localhost") if is_plain => connect(&without_certificates),
-                _ if is_plain => connect(&self.options).or_else(|_| connect(&without_certificates)),
-                _ => connect(&self.options),
-            };
-            client.map_err(|error| {
-                let secrets = self.transport.settings.secrets();
-                let cause = redact(innermost(&*error).to_string(), &secrets);
-                Error::call(format!("cannot set up HTTP: {cause}; are CA certificates installed?"))
-            })
+    /// A failure is not kept, since a process may lack a descriptor for only a moment.
+    fn client(&self, request: &HttpRequest) -> Result<HttpClient, HttpError> {
+        let made = self.client.get_or_init(|_| Mutex::default());
+        let mut made = made.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(client) = &*made {
+            return Ok(client.clone());
+        }
+        let connect = |options| self.transport.build_client(options);
+        let without_certificates = self.options.clone().with_no_system_certificates(true);
+        // Plain HTTP needs them only for a redirect, which a local server does not send.
+        let is_plain = request.uri().scheme_str() == Some("http");
+        let client = match request.uri().host() {
+            Some("127.0.0.1" | "localhost") if is_plain => connect(&without_certificates),
+            _ if is_plain => connect(&self.options).or_else(|_| connect(&without_certificates)),
+            _ => connect(&self.options),
+        };
+        let client = client.map_err(|error| {
+            let secrets = self.transport.settings.secrets();
+            let cause = redact(innermost(&*error).to_string(), &secrets);
+            Error::call(format!("cannot set up HTTP: {cause}; are CA certificates installed?"))
         });
-        client.as_ref().map_err(|error| HttpError::new(HttpErrorKind::Unknown, error.clone()))
+        let client = client.map_err(|error| HttpError::new(HttpErrorKind::Unknown, error))?;
+        Ok(made.insert(client).clone())
     }
 
     fn log_in(&self, request: &mut HttpRequest) {
@@ -193,7 +198,8 @@ impl Service {
 impl HttpService for Service {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         // A pooled connection must not belong to a caller's runtime, which may stop or block.
-        on_runtime(self.send(request)).await
+        let sent = on_runtime(async { Ok(self.send(request).await) }).await;
+        sent.map_err(|error| HttpError::new(HttpErrorKind::Unknown, error))?
     }
 }
 
