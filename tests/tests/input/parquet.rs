@@ -217,3 +217,31 @@ fn public_files_build_and_their_page_checksums_are_honoured() {
     file[100] ^= 1;
     build(&file, "a").fails(&["a.parquet", "checksum"]);
 }
+
+#[test]
+fn sampling_a_row_group_of_many_pages_in_a_bucket_takes_few_requests() {
+    let text = |row: usize| format!("{row:0>250}");
+    let values = array(StringArray::from_iter_values((0..64_000).map(text)));
+    let batch = RecordBatch::try_from_iter([ids(64_000), ("text", values)]).unwrap();
+    // About 200 pages, each larger than a sample's first window.
+    let settings = WriterProperties::builder()
+        .set_dictionary_enabled(false)
+        .set_write_batch_size(320)
+        .set_data_page_row_count_limit(320);
+    let mut writer =
+        ArrowWriter::try_new(Vec::new(), batch.schema(), Some(settings.build())).unwrap();
+    writer.write(&batch).unwrap();
+    let (file, server) = (writer.into_inner().unwrap(), S3Server::start());
+    let sandbox = Sandbox::new().with_env(server.env());
+    server.put("in/a.parquet", &file);
+    sandbox.write("a.parquet", &file);
+    let [remote, local] =
+        [(server.url("in/a.parquet"), "t"), ("a.parquet".into(), "u")].map(|(input, to)| {
+            sandbox.run(&format!("build {input} --key id --to {to} --json")).ok().json()
+        });
+    assert!(remote["digest"].is_string() && remote["digest"] == local["digest"]);
+    let requests = server.take_requests();
+    let bytes: u64 = requests.iter().map(|request| request.bytes_out).sum();
+    assert!(requests.len() < 200, "{} requests", requests.len());
+    assert!(bytes < 4 * file.len() as u64, "{bytes} bytes of {}", file.len());
+}

@@ -1,5 +1,10 @@
 //! Gives the decoder the wanted column chunks of one row group, a window of each at a time.
+//!
+//! To reach a sampled row, the decoder reads the header of every page before it. In an object store
+//! that must not cost a request a page: windows grow while small pages are passed over, and the
+//! headers are kept for the file's other samples.
 
+use std::collections::HashMap;
 use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -17,17 +22,33 @@ const REMOTE_BYTES: u64 = 16 << 20;
 pub(super) const REMOTE_WINDOW: Range<u64> = 64 << 10..8 << 20;
 /// On a disk, a window only spares small reads of page headers.
 const LOCAL_WINDOW: u64 = 4 << 10;
+/// Fetching this much takes about as long as one more request does.
+const LONGEST_READ_THROUGH: u64 = 2 << 20;
+/// A file keeps about this much of its page headers, which is enough for tens of thousands.
+const KEPT_HEADER_BYTES: usize = 4 << 20;
+/// What keeping a header takes, beside its own bytes.
+const KEEPING_BYTES: usize = 96;
+
+/// The page headers of one file that samples have read.
+#[derive(Default)]
+pub(super) struct PageHeaders {
+    by_start: HashMap<u64, Bytes>,
+    bytes: usize,
+}
 
 #[derive(Clone)]
 pub(super) struct Chunks {
     state: Arc<Mutex<State>>,
     /// A page that claims more bytes than this is damaged.
     largest_page: i64,
+    /// Only in a sample of a file in an object store.
+    headers: Option<Arc<Mutex<PageHeaders>>>,
 }
 
 struct State {
     cursor: Cursor,
-    window_bytes: u64,
+    /// The size of a chunk's first window, and the size that it may grow to.
+    window_bytes: Range<u64>,
     /// Sorted by their start.
     chunks: Vec<Chunk>,
     /// The decoder keeps only the text of an error, and so would blame the file for the network.
@@ -41,17 +62,20 @@ struct Chunk {
 }
 
 impl Chunks {
-    /// `sparse` says that most of each chunk will be passed over.
+    /// A sample, which passes over most of each chunk, gives the file's `headers`.
     pub(super) fn new(
         cursor: Cursor,
         mut ranges: Vec<Range<u64>>,
         largest_page: i64,
-        sparse: bool,
+        headers: Option<&Arc<Mutex<PageHeaders>>>,
     ) -> Self {
-        let share = if sparse { 0 } else { REMOTE_BYTES / ranges.len().max(1) as u64 };
-        let window_bytes = match cursor.file.is_remote() {
-            true => share.clamp(REMOTE_WINDOW.start, REMOTE_WINDOW.end),
-            false => LOCAL_WINDOW,
+        let share = REMOTE_BYTES / ranges.len().max(1) as u64;
+        let share = share.clamp(REMOTE_WINDOW.start, REMOTE_WINDOW.end);
+        let headers = headers.filter(|_| cursor.file.is_remote()).cloned();
+        let window_bytes = match headers {
+            Some(_) => REMOTE_WINDOW.start..share,
+            None if cursor.file.is_remote() => share..share,
+            None => LOCAL_WINDOW..LOCAL_WINDOW,
         };
         ranges.sort_by_key(|range| range.start);
         let mut chunks: Vec<Chunk> = Vec::new();
@@ -60,7 +84,7 @@ impl Chunks {
                 // Small neighbours come in one request.
                 Some(last)
                     if range.start == last.range.end
-                        && range.end - last.range.start <= window_bytes =>
+                        && range.end - last.range.start <= window_bytes.start =>
                 {
                     last.range.end = range.end;
                 }
@@ -68,7 +92,7 @@ impl Chunks {
             }
         }
         let state = Arc::new(Mutex::new(State { cursor, window_bytes, chunks, failure: None }));
-        Self { state, largest_page }
+        Self { state, largest_page, headers }
     }
 
     /// The failure of a read, if one is what stopped the decoder; otherwise `error`.
@@ -80,6 +104,10 @@ impl Chunks {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    fn headers(&self) -> Option<MutexGuard<'_, PageHeaders>> {
+        Some(self.headers.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
     /// At least `length` bytes from `start`.
     fn at_least(&self, start: u64, length: usize) -> Result<Bytes> {
         let State { cursor, window_bytes, chunks, failure } = &mut *self.state();
@@ -88,14 +116,18 @@ impl Chunks {
         let Some(chunk) = chunks[..before].iter_mut().rfind(|chunk| end <= chunk.range.end) else {
             return Err(ParquetError::General("a page lies outside its column".into()));
         };
-        if start < chunk.window_at || end > chunk.window_at + chunk.window.len() as u64 {
-            let from = if chunk.range.end - chunk.range.start <= *window_bytes {
+        let held = chunk.window.len() as u64;
+        if start < chunk.window_at || end > chunk.window_at + held {
+            let is_near = start.abs_diff(chunk.window_at + held) <= LONGEST_READ_THROUGH;
+            let wanted = if is_near && length == 1 { 2 * held } else { 0 };
+            let size = wanted.clamp(window_bytes.start, window_bytes.end);
+            let from = if chunk.range.end - chunk.range.start <= window_bytes.start {
                 chunk.range.start
             } else {
                 start
             };
             // The margin holds the next page's header.
-            let to = (end + LOCAL_WINDOW).max(from + *window_bytes).min(chunk.range.end);
+            let to = (end + LOCAL_WINDOW).max(from + size).min(chunk.range.end);
             chunk.window = Bytes::new();
             chunk.window_at = from;
             chunk.window = cursor.bytes(from..to).map_err(|error| {
@@ -117,7 +149,10 @@ impl ChunkReader for Chunks {
     type T = Onward;
 
     fn get_read(&self, start: u64) -> Result<Onward> {
-        Ok(Onward { chunks: self.clone(), start, at: start, ready: Bytes::new() })
+        let kept = self.headers().and_then(|headers| headers.by_start.get(&start).cloned());
+        let to_keep = (self.headers.is_some() && kept.is_none()).then(Vec::new);
+        let ready = kept.unwrap_or_default();
+        Ok(Onward { chunks: self.clone(), start, at: start, ready, to_keep })
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes> {
@@ -131,6 +166,20 @@ pub(super) struct Onward {
     start: u64,
     at: u64,
     ready: Bytes,
+    /// What has been read, if it is to join the file's [`PageHeaders`].
+    to_keep: Option<Vec<u8>>,
+}
+
+impl Drop for Onward {
+    fn drop(&mut self) {
+        if let Some(header) = self.to_keep.take().filter(|header| !header.is_empty())
+            && let Some(mut headers) = self.chunks.headers()
+            && headers.bytes + header.len() < KEPT_HEADER_BYTES
+        {
+            headers.bytes += KEEPING_BYTES + header.len();
+            headers.by_start.insert(self.start, Bytes::copy_from_slice(&header));
+        }
+    }
 }
 
 impl Read for Onward {
@@ -144,6 +193,9 @@ impl Read for Onward {
         }
         let length = out.len().min(self.ready.len());
         self.ready.copy_to_slice(&mut out[..length]);
+        if let Some(header) = &mut self.to_keep {
+            header.extend_from_slice(&out[..length]);
+        }
         self.at += length as u64;
         Ok(length)
     }

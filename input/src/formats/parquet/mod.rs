@@ -9,7 +9,7 @@ mod reader;
 mod thrift;
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use arrow_schema::Fields;
 use keyship_artifacts::Result;
@@ -23,6 +23,7 @@ use crate::decoder::{
     BlockReader, CellSource, Decoder, Extent, FileSchema, ReadRequest, Split, describe_row,
 };
 use crate::file_bytes::FileBytes;
+use chunks::PageHeaders;
 use reader::ParquetReader;
 
 const GUARD: Guard = Guard("Parquet");
@@ -39,6 +40,7 @@ pub(crate) struct ParquetFile {
     pub(crate) fields: Fields,
     /// The rows of each row group.
     groups: Vec<Range<u64>>,
+    page_headers: Arc<Mutex<PageHeaders>>,
 }
 
 impl ParquetFile {
@@ -61,7 +63,8 @@ impl ParquetFile {
         if columns.spans.last().map_or(0, |span| span.end) != count {
             return Err(GUARD.damaged(name, "its schema has columns that no reader can place"));
         }
-        Ok(Self { file, fields: columns.asked.clone(), columns, metadata: metadata.into(), groups })
+        let (fields, metadata) = (columns.asked.clone(), metadata.into());
+        Ok(Self { file, fields, columns, metadata, groups, page_headers: Arc::default() })
     }
 
     /// The chunks of a field's leaves in one row group. The index of pandas has none.

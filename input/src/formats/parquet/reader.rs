@@ -49,8 +49,8 @@ impl<'a> ParquetReader<'a> {
         // Some writers understate a column's size, so small pages are never doubted.
         let sizes = leaves.iter().map(|&leaf| group.column(leaf).uncompressed_size());
         let largest_page = sizes.fold(MAX_ROW_BYTES as i64, i64::max);
-        let chunks =
-            Chunks::new(parquet.file.open(0)?, ranges, largest_page, request.sample.is_some());
+        let headers = request.sample.map(|_| &parquet.page_headers);
+        let chunks = Chunks::new(parquet.file.open(0)?, ranges, largest_page, headers);
 
         let whole = &parquet.groups[split.index];
         let mut fields = parquet.fields.to_vec();
