@@ -13,10 +13,12 @@ use object_store::client::{HttpClient, HttpError, HttpRequest};
 use super::options::{check_endpoint, client_options};
 use super::transport::{Transport, redact};
 use crate::errors::{Refusal, innermost};
-use crate::runtime::runtime;
+use crate::runtime::on_runtime;
 use crate::settings::Settings;
 
 pub(super) const FORM: &str = "application/x-www-form-urlencoded";
+/// Long enough for a person to answer a program's prompt.
+const LONGEST_RUN: Duration = Duration::from_secs(300);
 
 /// Read anew each time, since the platform replaces the file before its token runs out.
 pub(super) fn read_token(file: &Path) -> Result<String> {
@@ -26,10 +28,25 @@ pub(super) fn read_token(file: &Path) -> Result<String> {
 
 /// The standard output of the command `line`, which gets `variables` beside our own.
 pub(super) async fn run(line: &str, variables: Vec<(&'static str, String)>) -> Result<Vec<u8>> {
+    run_within(LONGEST_RUN, line, variables).await
+}
+
+/// A program that hangs is left to end by itself. It has a thread of its own, since the runtime
+/// has only a few to block.
+async fn run_within(
+    patience: Duration,
+    line: &str,
+    variables: Vec<(&'static str, String)>,
+) -> Result<Vec<u8>> {
     let shell = if cfg!(windows) { ["cmd", "/C"] } else { ["/bin/sh", "-c"] };
-    let line = line.to_owned();
-    let running = runtime().spawn_blocking(move || run_in(shell, &line, &variables));
-    running.await.map_err(Error::retry)?
+    let (line, (sender, output)) = (line.to_owned(), futures::channel::oneshot::channel());
+    let running = move || drop(sender.send(run_in(shell, &line, &variables)));
+    std::thread::Builder::new().spawn(running).map_err(|error| Error::io("starting it", &error))?;
+    let too_slow = |_| Error::retry(format!("it did not end in {patience:?}; run it to see why"));
+    on_runtime(async {
+        tokio::time::timeout(patience, output).await.map_err(too_slow)?.map_err(Error::retry)?
+    })
+    .await
 }
 
 /// In an image that has no `shell`, the line is split into words as a shell would split it.
@@ -117,6 +134,13 @@ impl TokenServer {
 #[cfg(all(test, unix))]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_command_that_hangs_is_given_up_on() {
+        let running = run_within(Duration::from_millis(20), "sleep 5", Vec::new());
+        let error = crate::block_on(running).unwrap_err();
+        assert_eq!(error.to_string(), "it did not end in 20ms; run it to see why");
+    }
 
     #[test]
     fn a_command_runs_alike_with_and_without_a_shell() {
