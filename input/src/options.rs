@@ -106,9 +106,9 @@ pub struct InputOptions {
     /// Store a column as a type, as in --type price=float64; may be repeated
     ///
     /// CSV and TSV columns are text otherwise, so 00501 stays 00501. The types are text, bool,
-    /// int8 to int64, uint8 to uint64, float32, float64, decimal(P,S), date, time, timestamp,
-    /// duration and binary (in base64). A value that does not fit is an error; an empty cell is
-    /// null.
+    /// int8 to int64, uint8 to uint64, float16 to float64, decimal(P,S), date, time, timestamp,
+    /// duration and binary (in base64); `list<T>`, `struct<a:T>` and `map<K,V>` are read from JSON.
+    /// A value that does not fit is an error; an empty cell is null.
     #[arg(long = "type", value_name = "COL=TYPE", help_heading = "Input")]
     pub types: Vec<String>,
 

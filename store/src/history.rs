@@ -89,9 +89,7 @@ fn describe(
         held: entry.is_some_and(|entry| entry.held),
         state,
         rows: manifest.map(Manifest::rows),
-        bytes: manifest.map(|manifest| {
-            manifest.parts().iter().map(|shard| shard.bytes()).fold(0, u64::saturating_add)
-        }),
+        bytes: manifest.map(|manifest| manifest.totals().bytes),
     })
 }
 

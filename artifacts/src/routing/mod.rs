@@ -52,7 +52,7 @@ impl Routing {
 
     /// The hash of the length and the learned words, if there are any and `key` has them all.
     #[inline(always)]
-    pub fn partial_hash(&self, key: &[u8]) -> Option<u64> {
+    fn partial_hash(&self, key: &[u8]) -> Option<u64> {
         if self.words.is_empty() {
             return None;
         }

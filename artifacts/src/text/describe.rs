@@ -18,7 +18,7 @@ pub fn describe_value(value: Value<'_>) -> String {
 }
 
 /// One column of a key record.
-pub fn key_value<'a>(codec: &'a TableCodec, column: usize, key: &'a [u8]) -> Result<Value<'a>> {
+fn key_value<'a>(codec: &'a TableCodec, column: usize, key: &'a [u8]) -> Result<Value<'a>> {
     Value::decode(&codec.plan.columns[column].data_type, codec.shape.fields[column].cell(key))
 }
 

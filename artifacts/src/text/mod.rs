@@ -10,7 +10,7 @@ mod names;
 mod number;
 mod parsing;
 
-pub use describe::{describe_key, describe_value, key_value};
+pub use describe::{describe_key, describe_value};
 pub use json::{write_common_number, write_json, write_plain};
 pub use names::{escaped, nearest, quoted};
 pub use number::split_sign;

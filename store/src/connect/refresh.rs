@@ -60,7 +60,7 @@ pub(super) fn refreshing<T: Send + Sync + 'static>(issuer: impl Issuer<T>) -> Pr
 struct Refreshing<T> {
     issuer: Box<dyn Issuer<T>>,
     current: Mutex<Option<Issued<T>>>,
-    /// LockedVersion by the one request that asks the issuer.
+    /// Held by the one request that asks the issuer.
     renewing: tokio::sync::Mutex<()>,
 }
 
