@@ -134,7 +134,7 @@ fn attempt(
         Some(opened) => opened,
         none => {
             let source = stream.take().map_or(ChangeSource::Files(None), ChangeSource::Stream);
-            let files = open(source, options, base, host)?;
+            let files = ChangeFiles::open(source, options, base, host)?;
             // Only the first host commits. An object's tag follows its contents already.
             let record = |file: &ListedFile| {
                 AppliedFile::of(file, host.index == 0 && !is_url(&file.name))
@@ -252,14 +252,4 @@ fn check_updatable(store: &Store, table: &Manifest) -> Result<()> {
         )));
     }
     Ok(())
-}
-
-/// Opens the changes, which every host must find alike.
-fn open(
-    source: ChangeSource,
-    options: &UpdateOptions,
-    base: &Published,
-    host: &HostContext,
-) -> Result<ChangeFiles> {
-    ChangeFiles::open(source, options, base, host)
 }

@@ -55,6 +55,7 @@ pub(super) struct ChangeFiles {
 }
 
 impl ChangeFiles {
+    /// Opens the changes, which every host must find alike.
     pub(super) fn open(
         source: ChangeSource,
         options: &UpdateOptions,

@@ -50,8 +50,6 @@ pub(crate) struct Snapshot {
     is_list: bool,
     /// Whether rows are plain, and no cache stands before them.
     has_short_path: bool,
-    /// Whether they would be, but for an overlay.
-    has_short_path_past_overlay: bool,
     hot: Option<Box<HotRows>>,
     held: Arc<LockedVersion>,
     totals: Totals,
@@ -92,21 +90,6 @@ impl Table {
 
     #[inline(never)]
     fn get_any(&self, key: impl Key) -> Result<Option<Row<'_>>> {
-        let shards = self.shards();
-        let found = match shards.key.usual(&key).filter(|_| self.0.has_short_path_past_overlay) {
-            Some(UsualKey::Word(key)) => shards.get_plain_past_overlay(&key),
-            Some(UsualKey::Bytes(key)) => shards.get_plain_past_overlay(key),
-            None => Quick::Unsure,
-        };
-        match found {
-            Quick::Found(row) => Ok(Some(Row { schema: &shards.schema, data: row.into() })),
-            Quick::Absent => Ok(None),
-            Quick::Unsure => self.get_slowly(key),
-        }
-    }
-
-    #[inline(never)]
-    fn get_slowly(&self, key: impl Key) -> Result<Option<Row<'_>>> {
         self.refuse_list()?;
         let shards = self.shards();
         shards.key.with(

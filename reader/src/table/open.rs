@@ -100,13 +100,10 @@ impl Options {
         shards.take_over(kept);
         let hot = (self.hot_bytes > 0).then(|| Box::new(HotRows::new(self.hot_bytes, &shards)));
         let has_short_path = shards.has_plain_rows && hot.is_none();
-        let has_short_path_past_overlay =
-            shards.overlay.is_some() && shards.schema.codec.plan.has_plain_rows() && hot.is_none();
         Ok(Table(Handle::new(Snapshot {
             shards,
             is_list,
             has_short_path,
-            has_short_path_past_overlay,
             hot,
             held,
             totals,

@@ -37,7 +37,6 @@ pub(crate) struct Shards {
     routing: Routing,
     slots: Box<[OnceLock<Arc<MappedShard>>]>,
     pub(super) cpu: AnyCpu,
-    /// Whether rows are plain, and no overlay stands before them.
     pub(super) has_plain_rows: bool,
     pub(super) overlay: Option<Box<Overlay>>,
     pub(super) has_tag_lines: bool,
@@ -86,7 +85,7 @@ impl Shards {
             routing: schema.codec.plan.routing.clone(),
             slots: manifest.shards.iter().map(|_| OnceLock::new()).collect(),
             cpu: AnyCpu::best(),
-            has_plain_rows: schema.codec.plan.has_plain_rows() && overlay.is_none(),
+            has_plain_rows: schema.codec.plan.has_plain_rows(),
             overlay,
             has_tag_lines: false,
             inherited_lines: Inherited::default(),
@@ -214,10 +213,7 @@ impl Shards {
     #[inline(always)]
     pub(super) fn get(&self, key: &[u8]) -> Result<Option<Row<'_>>> {
         let found = match <&[u8; 8]>::try_from(key) {
-            _ if !self.has_plain_rows => match self.overlay {
-                Some(_) => self.get_plain_of_any_length_past_overlay(key),
-                None => Quick::Unsure,
-            },
+            _ if !self.has_plain_rows => Quick::Unsure,
             // Compiled apart for this one length, which folds the hash and the comparison.
             Ok(integer) => self.get_plain(integer),
             Err(_) => self.get_plain_of_any_length(key),
@@ -233,31 +229,13 @@ impl Shards {
         self.get_plain(key)
     }
 
+    /// The short path. Under an overlay it is for the keys that the filter rules out.
     #[inline(always)]
     pub(super) fn get_plain(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
-        self.get_plain_in_base(key, KeyHash::of(key))
-    }
-
-    fn get_plain_of_any_length_past_overlay(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
-        if self.schema.codec.plan.has_plain_rows() {
-            self.get_plain_past_overlay(key)
-        } else {
-            Quick::Unsure
-        }
-    }
-
-    /// The short path under an overlay, for the keys that its filter rules out.
-    #[inline(always)]
-    pub(super) fn get_plain_past_overlay(&self, key: &[u8]) -> Quick<PlainRow<'_>> {
         let hash = KeyHash::of(key);
-        match &self.overlay {
-            Some(overlay) if overlay.passes_by(hash) => self.get_plain_in_base(key, hash),
-            _ => Quick::Unsure,
+        if self.overlay.as_ref().is_some_and(|overlay| !overlay.passes_by(hash)) {
+            return Quick::Unsure;
         }
-    }
-
-    #[inline(always)]
-    fn get_plain_in_base(&self, key: &[u8], hash: KeyHash) -> Quick<PlainRow<'_>> {
         match self.slots.get(self.route(key, hash) as usize).and_then(OnceLock::get) {
             Some(mapped) => mapped.shard.get_quickly(self.cpu, hash, key),
             None => Quick::Unsure,

@@ -13,7 +13,7 @@ use keyship_artifacts::{Digest, Error, ErrorKind, Result};
 use keyship_store::{Store, block_on, is_url};
 
 use super::job::{Carryover, UpdateAttempt};
-use super::read::ChangeSource;
+use super::read::{ChangeFiles, ChangeSource};
 use crate::build::Report;
 use crate::dataflow::HostContext;
 use crate::monitor::Monitor;
@@ -204,7 +204,7 @@ impl Follower<'_> {
             self.batch.files.truncate(1);
         }
         let source = ChangeSource::Files(Some(self.batch.files.clone()));
-        let files = &super::open(source, options, base, host)?;
+        let files = &ChangeFiles::open(source, options, base, host)?;
         let (applied, floor) = (&self.record_of_batch(host)?, self.batch.floor);
         let attempt = UpdateAttempt {
             options,

@@ -51,6 +51,8 @@ impl Fold {
         let (mut shards, mut folded_bytes) = (BTreeSet::new(), 0_u64);
         for (number, counts) in fullest_first.into_iter().filter(|_| is_gradual) {
             let cost = cost_of(&table.shards[number as usize]);
+            // The last test keeps one version's folds near the size of the overlay that it rewrites
+            // anyway, so a large debt is paid off over many versions.
             if counts.changed == 0 || cost > rewritten || folded_bytes > bytes.saturating_mul(2) {
                 break;
             }
