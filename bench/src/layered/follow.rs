@@ -1,7 +1,7 @@
 //! A layered follower and a replica: how soon a change is served, and what both write for it.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use keyship_reader::Replica;
 
-use super::{Batch, Subject, workloads};
+use super::{Batch, Subject, build, workloads};
 use crate::bench::Bench;
 use crate::machine::field;
 use crate::report::Bound::AtMost;
@@ -89,24 +89,35 @@ pub fn freshness(bench: &Bench, report: &mut Report) -> Result<()> {
     for workload in workloads(bench, report)? {
         let name = workload.name;
         report.attempt(name, |_| {
-            let subject = Subject::new(bench, &workload)?;
-            let before = bench.keyship()?.info(&subject.table)?;
-            let mut delays = delays(&subject, files)?;
-            delays.sort_unstable();
-            let at =
-                |percent: usize| delays[(files * percent).div_ceil(100) - 1].as_secs_f64() * 1e3;
-            let after = bench.keyship()?.info(&subject.table)?;
-            let shards = before["shards"].as_array().context("info lists no shards")?;
-            let is_folded = |&nth: &usize| shards[nth]["id"] != after["shards"][nth]["id"];
-            let cells = table.ours(name).lower("median, ms", at(50)).lower(P99, at(99));
-            let cells = cells.lower("longest, ms", at(100)).plain("shards", shards.len() as f64);
-            cells.plain("of which were folded", (0..shards.len()).filter(is_folded).count() as f64);
-            Ok(())
+            add_delays(&Subject::new(bench, &workload)?, files, name, &mut table)
         });
         let what = format!("{name}: from a rename to a row served, 99th percentile, ms");
         report.target(what, table.median(name, P99), AtMost(1000.0));
+        if workload.is_tenfold() {
+            // The longest delay is one shard's fold, so this is what the manual advises.
+            let name = &format!("{name}, `--shards 128`");
+            report.attempt(name, |_| {
+                let make = |to: &Path| build(bench, &workload, to, &["--shards", "128"]).map(drop);
+                add_delays(&Subject::made_by(bench, &workload, make)?, files, name, &mut table)
+            });
+        }
     }
     report.add(table);
+    Ok(())
+}
+
+/// Gives `table` the row `name`.
+fn add_delays(subject: &Subject, files: usize, name: &str, table: &mut Table) -> Result<()> {
+    let info = || subject.bench.keyship()?.info(&subject.table);
+    let before = info()?;
+    let mut delays = delays(subject, files)?;
+    delays.sort_unstable();
+    let at = |percent: usize| delays[(files * percent).div_ceil(100) - 1].as_secs_f64() * 1e3;
+    let (shards, after) = (before["shards"].as_array().context("info lists no shards")?, info()?);
+    let is_folded = |&nth: &usize| shards[nth]["id"] != after["shards"][nth]["id"];
+    let cells = table.ours(name).lower("median, ms", at(50)).lower(P99, at(99));
+    let cells = cells.lower("longest, ms", at(100)).plain("shards", shards.len() as f64);
+    cells.plain("of which were folded", (0..shards.len()).filter(is_folded).count() as f64);
     Ok(())
 }
 

@@ -35,14 +35,14 @@ fn workloads(bench: &Bench, report: &mut Report) -> Result<Vec<Workload>> {
 }
 
 /// Builds the table of `workload` into `folder`, and returns the seconds that this took.
-fn build(bench: &Bench, workload: &Workload, folder: &Path) -> Result<f64> {
+fn build(bench: &Bench, workload: &Workload, folder: &Path, flags: &[&str]) -> Result<f64> {
     // The input is not kept, since the larger one is gigabytes.
     let scratch = bench.scratch("layered-input")?;
     fs::create_dir_all(&*scratch)?;
     let input = Input::tsv(scratch.join("rows.tsv"));
     workload.write_tsv(&input.path)?;
     cache::settle(&scratch)?;
-    Ok(process::run(&mut bench.keyship()?.build(&input, folder))?.seconds)
+    Ok(process::run(bench.keyship()?.build(&input, folder).args(flags))?.seconds)
 }
 
 /// The table of `workload`, which is kept between suites. `make` fills its folder if need be.
@@ -71,12 +71,23 @@ struct Subject<'a> {
 impl<'a> Subject<'a> {
     fn new(bench: &'a Bench, workload: &'a Workload) -> Result<Self> {
         let kept = match workload.key {
-            Kind::Text => kept_table(bench, workload, |to| build(bench, workload, to).map(drop))?,
+            Kind::Text => {
+                kept_table(bench, workload, |to| build(bench, workload, to, &[]).map(drop))?
+            }
             _ => bench.keyship()?.table(workload, "keyship", &[])?,
         };
+        Self::made_by(bench, workload, |table| cache::clone_table(&kept, table))
+    }
+
+    /// The same on a table that `make` puts into the folder that it is given.
+    fn made_by(
+        bench: &'a Bench,
+        workload: &'a Workload,
+        make: impl FnOnce(&Path) -> Result<()>,
+    ) -> Result<Self> {
         let scratch = bench.scratch("layered")?;
         let table = scratch.join("table");
-        cache::clone_table(&kept, &table)?;
+        make(&table)?;
         cache::files(&table)?.iter().try_for_each(|file| cache::read(file))?;
         cache::settle(&table)?;
         Ok(Self { bench, workload, scratch, table })

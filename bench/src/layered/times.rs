@@ -45,7 +45,7 @@ fn measure(bench: &Bench, workload: &Workload, table: &mut Table) -> Result<()> 
     for _ in 0..if workload.is_tenfold() { 1 } else { bench.long_rounds() } {
         fs::remove_dir_all(kept_folder(workload)).ok();
         kept_table(bench, workload, |folder| {
-            table.ours(name).plain(BUILD, 1e3 * build(bench, workload, folder)?);
+            table.ours(name).plain(BUILD, 1e3 * build(bench, workload, folder, &[])?);
             Ok(())
         })?;
     }
