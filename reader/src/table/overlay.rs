@@ -10,8 +10,8 @@ use keyship_artifacts::{KeyHash, Result};
 
 use super::Shards;
 
-/// At 16 bits a key, under 1% of the other keys pass.
-const KEYS_A_WORD: usize = 4;
+/// At 32 bits a key, about one in 500 of the other keys passes, and pays for two more lookups.
+const KEYS_A_WORD: usize = 2;
 /// A lookup in the overlay takes as long as putting this many keys into the filter.
 const KEYS_A_LOOKUP: u64 = 16;
 
@@ -87,6 +87,8 @@ impl Overlay {
             self.make_filter().ok();
         }
         let shard = self.shard(self.rows.route(key, hash))?;
+        // The tombstones' index loads while the rows are searched.
+        shard.deleted.begin(hash);
         Ok((shard, shard.find(hash, key)?))
     }
 
@@ -145,6 +147,6 @@ mod tests {
         let (own, others) = hashes.split_at(10_000);
         let filter = KeyFilter::of(own);
         assert!(!own.iter().any(|&hash| filter.lacks(hash)));
-        assert!(others.iter().filter(|&&hash| !filter.lacks(hash)).count() < others.len() / 100);
+        assert!(others.iter().filter(|&&hash| !filter.lacks(hash)).count() < others.len() / 300);
     }
 }
