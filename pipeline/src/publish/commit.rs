@@ -13,8 +13,9 @@ use super::lost::{highest_used, is_damage};
 use super::objects::{self, FileSizes};
 use super::versions::{format_time, reason_in_words};
 
-/// How often a writer tries again after another has published first.
-pub(super) const MOST_RACES: usize = 100;
+/// How often a writer tries again after another has published first. Every race has a winner, so
+/// this many can update a table at once.
+pub(crate) const MOST_RACES: usize = 100;
 
 /// The end of the log, which the next entry follows.
 #[derive(Clone, Debug, PartialEq)]
@@ -146,9 +147,9 @@ pub(super) fn lost_race(store: &Store, winner: &LogEntry) -> Error {
 }
 
 /// The error of a writer that has lost [`MOST_RACES`].
-pub(super) fn kept_losing(store: &Store) -> Error {
+pub(crate) fn kept_losing(table: impl std::fmt::Display) -> Error {
     Error::retry(format!(
-        "{store}: not published: other writers kept publishing first; pause them, and run again"
+        "{table}: not published: other writers kept publishing first; pause them, and run again"
     ))
 }
 

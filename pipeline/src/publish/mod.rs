@@ -35,6 +35,7 @@ pub(crate) mod ship;
 mod uncollected;
 mod versions;
 
+pub(crate) use commit::{MOST_RACES, kept_losing};
 pub(crate) use gc::collect_versions;
 pub use gc::{GcOptions, GcReport, gc};
 pub use location::Location;

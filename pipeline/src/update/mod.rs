@@ -33,13 +33,10 @@ use crate::dataflow::HostContext;
 use crate::monitor::Monitor;
 use crate::options::UpdateOptions;
 use crate::publish::applied::AppliedFile;
-use crate::publish::{Outcome, Publisher};
+use crate::publish::{MOST_RACES, Outcome, Publisher, kept_losing};
 use job::{Carryover, UpdateAttempt};
 use keyship_input::{BatchStream, ListedFile};
 use read::{ChangeFiles, ChangeSource};
-
-/// Every race has a winner, so this many writers can update a table at once.
-const MOST_RACES: usize = 100;
 
 /// Applies files of upserts and deletes to a table, and publishes the result. If another writer
 /// publishes first, they are applied again on top of its version.
@@ -109,10 +106,7 @@ fn until_published(
             }
         }
     }
-    let table = display_location(location);
-    Err(Error::retry(format_args!(
-        "{table}: not published: other writers kept publishing first; run again"
-    )))
+    Err(kept_losing(display_location(location)))
 }
 
 /// `None` if a version was published while the hosts were starting.
