@@ -36,7 +36,7 @@ fn run(sandbox: &Sandbox, script: &str) -> Run {
         sandbox.write(file, fs::read(root().join(file)).unwrap());
     }
     let keyship = sandbox.command("");
-    let prelude = r#"keyship() { "$0" "$@"; }; cargo() { if [ "$1" = run ]; then shift 3; keyship "$@"; fi; }; .ci/test() { :; }
+    let prelude = r#"keyship() { "$0" "$@"; }; cargo() { if [ "$1" = run ]; then shift 2; keyship "$@"; fi; }; .ci/test() { :; }
         for tool in grep sed seq; do eval "$tool() { command -p $tool \"\$@\"; }"; done"#;
     let mut shell = Command::new("/bin/bash");
     shell
