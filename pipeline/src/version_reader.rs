@@ -137,6 +137,7 @@ impl VersionReader {
         for places in places.chunk_by(|a, b| a.0 == b.0) {
             let stored = self.shard(&self.manifest, places[0].0, Access::Paged)?;
             let bytes = self.manifest.shards[places[0].0 as usize].bytes();
+            places.iter().for_each(|&(_, hash, _)| stored.request(hash));
             let mut released = (0, 0);
             for (count, &(_, hash, nth)) in places.iter().enumerate() {
                 let position = scale(hash.0, bytes);

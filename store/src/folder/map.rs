@@ -7,6 +7,7 @@
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read, Write};
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -121,6 +122,18 @@ impl LoadedFile {
         if let Some(Map(map)) = &self.map {
             // SAFETY: the map is shared and read-only, so the same bytes come back from the file.
             let _ = unsafe { map.unchecked_advise(memmap2::UncheckedAdvice::DontNeed) };
+        }
+    }
+
+    /// Has the disk start on `bytes` of the file, unless they are in memory. It does not wait.
+    pub(crate) fn request(&self, bytes: Range<u64>) {
+        #[cfg(unix)]
+        if let Some(Map(map)) = &self.map
+            && bytes.start < bytes.end
+            && bytes.end <= map.len() as u64
+        {
+            let (start, length) = (bytes.start as usize, (bytes.end - bytes.start) as usize);
+            let _ = map.advise_range(memmap2::Advice::WillNeed, start, length);
         }
     }
 

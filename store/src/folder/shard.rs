@@ -3,10 +3,11 @@
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
+use keyship_artifacts::cpu::AnyCpu;
 use keyship_artifacts::manifest::{Plan, ShardFile, ShardInfo};
 use keyship_artifacts::patch::Cursor;
 use keyship_artifacts::shard::{Directory, Entry, Shard, TableCodec, TagLines};
-use keyship_artifacts::{ErrorKind, FileInfo, Result};
+use keyship_artifacts::{ErrorKind, FileInfo, KeyHash, Result, on_cpu};
 
 use super::map::{Access, LoadedFile};
 
@@ -95,6 +96,17 @@ impl MappedShard {
             self.files.iter().try_for_each(LoadedFile::verify_path)?;
         }
         Ok(has_changed)
+    }
+
+    /// Has the disk start on the rows that a lookup of `hash` reads, so that the reads of many
+    /// lookups overlap where the shard is not in memory.
+    pub fn request(&self, hash: KeyHash) {
+        let directory = self.shard.directory();
+        let blocks = on_cpu!(AnyCpu::best(), |cpu| directory.blocks(cpu, hash));
+        // A shard that has blocks has data, which was loaded last.
+        if let Some(data) = self.files.last().filter(|_| !blocks.is_empty()) {
+            data.request(directory.span(blocks));
+        }
     }
 
     /// Takes the shard's pages out of the process, so that they do not count as its memory.
