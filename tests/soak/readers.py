@@ -73,6 +73,9 @@ def ask_server(client: redis.Redis, http_port: int, keys: list[int]) -> None:
     block.mget([str(key) for key in keys])
     block.dbsize()
     info, values, rows = block.execute()
+    # redis-py hands a block's LOADING back as a value. It is an outage, as it is outside a block.
+    if isinstance(values, redis.BusyLoadingError):
+        raise values
     (version,) = re.findall(r"\bversion\W+(\d+)", str(info))
     tell("redis", int(version), keys, values, rows)
 
