@@ -5,7 +5,6 @@
 
 use std::fs::File;
 use std::io::{self, Seek, Write};
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use keyship_artifacts::Result;
@@ -33,10 +32,10 @@ pub(crate) struct PatchWriter {
 
 impl PatchWriter {
     /// Edits to `old`, for a shard of about `new_bytes`.
-    pub(crate) fn new(old: &ShardInfo, new_bytes: u64, scratch: &Path) -> Self {
+    pub(crate) fn new(old: &ShardInfo, new_bytes: u64, publisher: &Publisher) -> Self {
         let start = || {
             let (mut file, path) =
-                NamedTempFile::with_prefix_in("keyship-patch-", scratch)?.into_parts();
+                NamedTempFile::with_prefix_in("keyship-patch-", publisher.scratch()?)?.into_parts();
             file.write_all(&[0; Header::BYTES])?;
             let mut frame = zstd::Encoder::new(file, LEVEL)?;
             frame.include_checksum(true)?;
@@ -128,7 +127,7 @@ impl BuildPatcher {
                 self.base_codec.get_or_init(|| load_codec(store, &base.plan, scratch)).clone()?;
             let old =
                 StoredShard::open(store, &codec, number, before, Access::Sequential, scratch)?;
-            let mut patch = PatchWriter::new(before, info.bytes(), scratch);
+            let mut patch = PatchWriter::new(before, info.bytes(), publisher);
             compare(old.cursor()?, shard.cursor()?, &mut patch.edits).map(|()| patch)
         };
         match compare_shards() {

@@ -8,7 +8,7 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
@@ -23,6 +23,7 @@ use tempfile::TempDir;
 
 use crate::local::{check_digest, check_size, failed_at, wrong_digest};
 use crate::runtime::runtime;
+use crate::scratch::ScratchFolder;
 use crate::store::Store;
 
 /// A multiple of 2 MiB, since a file that is written in such pieces can be mapped in huge pages.
@@ -324,10 +325,9 @@ async fn yield_once() {
 }
 
 /// A shard's files in a local folder.
-#[derive(Debug)]
 pub struct LocalShard {
     dir: PathBuf,
-    _download: Option<TempDir>,
+    _download: Option<(TempDir, Arc<ScratchFolder>)>,
 }
 
 impl LocalShard {
@@ -365,10 +365,10 @@ impl Store {
         if let Some(table) = self.local_dir() {
             return Ok(LocalShard { dir: table.join(paths::shard(shard.id())), _download: None });
         }
-        let download = fs::create_dir_all(scratch)
-            .and_then(|()| TempDir::with_prefix_in("keyship-shard-", scratch))
-            .map_err(failed_at(scratch))?;
+        let folder = ScratchFolder::within(scratch).map_err(failed_at(scratch))?;
+        let download =
+            TempDir::with_prefix_in("keyship-shard-", folder.path()).map_err(failed_at(scratch))?;
         self.download_shard(shard, download.path()).await?;
-        Ok(LocalShard { dir: download.path().to_owned(), _download: Some(download) })
+        Ok(LocalShard { dir: download.path().to_owned(), _download: Some((download, folder)) })
     }
 }

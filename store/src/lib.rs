@@ -25,6 +25,8 @@ mod newest;
 #[cfg(feature = "network")]
 mod runtime;
 #[cfg(feature = "network")]
+mod scratch;
+#[cfg(feature = "network")]
 mod settings;
 #[cfg(feature = "network")]
 mod store;
@@ -42,6 +44,8 @@ pub use location::{check_path, display_location, is_url};
 pub use log::Published;
 #[cfg(feature = "network")]
 pub use runtime::{block_on, on_runtime, runtime};
+#[cfg(feature = "network")]
+pub use scratch::ScratchFolder;
 #[cfg(feature = "network")]
 pub use settings::Settings;
 #[cfg(feature = "network")]

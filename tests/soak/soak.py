@@ -30,7 +30,7 @@ TABLE = "s3://bucket/t"
 PERIODS = {"change": 0.4, "build": 60, "rollback": 40, "compact": 60, "gc": 15}
 PERIODS |= {"kill": 10, "outage": 60}
 # How far a figure's last quarter may lie over its second, beside a quarter of that.
-SLACK = {"memory": 8 << 20, "descriptors": 16, "disk": 8 << 20}
+SLACK = {"memory": 8 << 20, "descriptors": 16, "disk": 8 << 20, "temporary files": 3}
 PATIENCE = 180
 
 
@@ -161,6 +161,7 @@ class Soak:
         for folder in ("cache-python", "cache-steady", "cache-doomed", "tmp"):
             sizes = subprocess.run(["du", "-sb", folder], cwd=self.work, capture_output=True).stdout
             self.samples["disk", folder].append(int(sizes.split()[0]))
+        self.samples["temporary files", "all jobs"].append(len(os.listdir(self.work / "tmp")))
 
     def wait_until(self, what: str, holds: Callable[[], object]) -> None:
         deadline = time.monotonic() + PATIENCE

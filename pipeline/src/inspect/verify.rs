@@ -185,7 +185,8 @@ fn check_patch(store: &Store, expected: &PatchInfo) -> Result<u64> {
         None => {
             let scratch = crate::scratch::default_dir();
             let failed = |error| Error::io(scratch.display(), &error);
-            let mut copy = tempfile::NamedTempFile::new_in(&scratch).map_err(failed)?;
+            let own = keyship_store::ScratchFolder::within(&scratch).map_err(failed)?;
+            let mut copy = tempfile::NamedTempFile::new_in(own.path()).map_err(failed)?;
             for start in (0..bytes).step_by(PIECE_BYTES as usize) {
                 let piece =
                     block_on(store.read_range(&path, start..bytes.min(start + PIECE_BYTES)))?;

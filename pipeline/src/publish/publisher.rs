@@ -1,6 +1,6 @@
 //! All that one writer does to a table: read the base version, ship shards, commit.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -135,6 +135,11 @@ impl Publisher {
     /// An empty folder for the files of one shard.
     pub fn stage(&self) -> Result<TempDir> {
         self.shipper.stage()
+    }
+
+    /// A folder for a patch that is being written.
+    pub(crate) fn scratch(&self) -> std::io::Result<&Path> {
+        self.shipper.scratch()
     }
 
     /// Queues a shard. Blocks while the queue is full, and fails if an earlier job did.

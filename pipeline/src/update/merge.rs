@@ -43,8 +43,9 @@ impl ShardMerger<'_> {
         if changes.are_all_in(old)? {
             return Ok(None);
         }
-        let (most_bytes, scratch) = (before.bytes() + change_bytes, &host.resources.scratch);
-        let new_patch: &dyn Fn() -> PatchWriter = &|| PatchWriter::new(before, most_bytes, scratch);
+        let most_bytes = before.bytes() + change_bytes;
+        let new_patch: &dyn Fn() -> PatchWriter =
+            &|| PatchWriter::new(before, most_bytes, self.publisher);
         let new_patch = Some(new_patch).filter(|_| self.writes_patches);
         let mut merged = MergedRows { old, changes, new_patch, patch: None };
         let (codec, number) =

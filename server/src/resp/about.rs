@@ -49,7 +49,7 @@ pub(super) fn info(session: &mut Session, words: Words<'_>) {
             ),
         ),
         ("Memory", format!("used_memory:{bytes}\nmaxmemory:0\nmaxmemory_policy:noeviction\n")),
-        ("Persistence", format!("loading:{}\n", u8::from(state.tables.loading().next().is_some()))),
+        ("Persistence", format!("loading:{}\n", u8::from(versions.iter().any(Option::is_none)))),
         (
             "Stats",
             format!(

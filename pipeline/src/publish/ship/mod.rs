@@ -104,6 +104,10 @@ impl Shipper {
         self.staging.new_folder()
     }
 
+    pub(super) fn scratch(&self) -> std::io::Result<&Path> {
+        self.staging.own_scratch()
+    }
+
     /// Whether this is the first time that the shard is offered.
     pub(super) fn is_new(&self, shard: &ShardInfo) -> bool {
         self.tally().shards.insert(shard.id())

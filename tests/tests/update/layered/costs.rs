@@ -149,3 +149,29 @@ fn a_follower_folds_a_large_table_one_shard_at_a_time() {
     assert!(reports[24]["overlay"]["rows"].as_u64().unwrap() < 450);
     sandbox.run("verify t").ok();
 }
+
+#[test]
+fn the_temporary_files_of_a_killed_follower_go_with_the_next_job_and_a_live_ones_stay() {
+    let server = S3Server::start();
+    let (sandbox, table) = (Sandbox::new().with_env(server.env()), server.url("t"));
+    sandbox.write("all.csv", numbered_rows(400, 50));
+    std::fs::create_dir_all(sandbox.path("in")).unwrap();
+    std::fs::create_dir_all(sandbox.path("scratch")).unwrap();
+    let build = |to: &str| {
+        sandbox.run(&format!("build all.csv --key id --temp-dir scratch --to {to}")).ok();
+    };
+    build(&table);
+    // The follower downloads this overlay, and keeps the tombstones, which its batch leaves alone.
+    layer(&sandbox, &table, "u,1,a\nd,2,");
+    let follower = follow(&sandbox, &format!("{table} --temp-dir scratch"));
+    feed(&sandbox, &server.store("t"), "u,3,b");
+    let has_shards = || sandbox.files("scratch").iter().any(|file| file.ends_with("meta.bin"));
+
+    build(&server.url("second"));
+    assert!(has_shards());
+    // Dropping a process kills it.
+    drop(follower);
+    assert!(has_shards());
+    build(&server.url("third"));
+    assert_eq!(std::fs::read_dir(sandbox.path("scratch")).unwrap().count(), 0);
+}
